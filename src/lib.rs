@@ -1,0 +1,40 @@
+//! An OAuth reverse-proxy gateway for MCP and API servers.
+//!
+//! The product is the `swapgate` binary. This library exports its entry point and nothing else.
+
+// Each group imports only from the groups below it.
+
+// Entry
+mod cli;
+mod demo;
+
+// Wiring
+mod server;
+
+// Faces
+mod oauth;
+mod proxy;
+
+// Domain
+mod identity;
+mod session;
+
+// Parts
+mod claims;
+mod policy;
+mod token;
+mod upstream;
+
+// Base
+mod clock;
+mod config;
+mod json;
+mod outbound;
+mod pages;
+mod rate_limit;
+mod refusal;
+mod seal;
+mod store;
+mod telemetry;
+
+pub use cli::run;

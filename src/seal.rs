@@ -1,0 +1,207 @@
+//! Everything derived from the gateway's `secret`: sealing, MACs, and the random values and digests
+//! that stand in for secrets in the store.
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::{constant_time, digest, hkdf, hmac, rand};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+/// Each sealed value has a key of its own, derived with a salt of this length, so that no number of
+/// writes under one secret comes near GCM's limit on random nonces.
+const SALT_LEN: usize = 24;
+
+/// What a MAC is for. Each purpose has its own key, so one kind of MAC never passes as another.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    RefreshToken,
+    Csrf,
+    McpSession,
+    AdminCookie,
+}
+
+impl Purpose {
+    const ALL: [Self; 4] = [
+        Self::RefreshToken,
+        Self::Csrf,
+        Self::McpSession,
+        Self::AdminCookie,
+    ];
+
+    fn label(self) -> &'static [u8] {
+        match self {
+            Self::RefreshToken => b"refresh token",
+            Self::Csrf => b"csrf",
+            Self::McpSession => b"mcp session",
+            Self::AdminCookie => b"admin cookie",
+        }
+    }
+}
+
+/// The keys of the current secret, and of the previous ones, which only open and verify.
+pub struct Sealer {
+    current: Keys,
+    previous: Vec<Keys>,
+}
+
+pub struct Opened {
+    pub plain: Vec<u8>,
+    /// Sealed by a previous secret.
+    pub outdated: bool,
+}
+
+impl Sealer {
+    pub fn new<'a>(secret: &str, previous: impl IntoIterator<Item = &'a str>) -> Self {
+        Self {
+            current: Keys::derive(secret),
+            previous: previous.into_iter().map(Keys::derive).collect(),
+        }
+    }
+
+    /// Encrypts `plain` so that it opens only with the same `context`.
+    pub fn seal(&self, context: &[u8], mut plain: Vec<u8>) -> Vec<u8> {
+        let salt = random_bytes::<SALT_LEN>();
+        self.current
+            .sealing_key(&salt)
+            .seal_in_place_append_tag(only_nonce(), Aad::from(context), &mut plain)
+            .expect("a record is far below GCM's size limit");
+        [&salt[..], &plain].concat()
+    }
+
+    pub fn open(&self, context: &[u8], sealed: &[u8]) -> Option<Opened> {
+        let (salt, ciphertext) = sealed.split_at_checked(SALT_LEN)?;
+        self.all_keys().enumerate().find_map(|(age, keys)| {
+            let mut plain = ciphertext.to_vec();
+            let key = keys.sealing_key(salt);
+            let opened = key.open_in_place(only_nonce(), Aad::from(context), &mut plain);
+            let length = opened.ok()?.len();
+            plain.truncate(length);
+            Some(Opened {
+                plain,
+                outdated: age > 0,
+            })
+        })
+    }
+
+    /// A URL-safe MAC over `parts`.
+    pub fn mac(&self, purpose: Purpose, parts: &[&str]) -> String {
+        self.current.mac(purpose, parts)
+    }
+
+    pub fn verifies(&self, purpose: Purpose, parts: &[&str], mac: &str) -> bool {
+        self.all_keys()
+            .any(|keys| same(&keys.mac(purpose, parts), mac))
+    }
+
+    fn all_keys(&self) -> impl Iterator<Item = &Keys> {
+        std::iter::once(&self.current).chain(&self.previous)
+    }
+}
+
+struct Keys {
+    root: hkdf::Prk,
+    macs: [hmac::Key; Purpose::ALL.len()],
+}
+
+impl Keys {
+    fn derive(secret: &str) -> Self {
+        let root = hkdf::Salt::new(hkdf::HKDF_SHA256, b"swapgate").extract(secret.as_bytes());
+        let macs = Purpose::ALL.map(|purpose| {
+            root.expand(&[b"mac ", purpose.label()], hmac::HMAC_SHA256)
+                .expect("one key is within HKDF's output limit")
+                .into()
+        });
+        Self { root, macs }
+    }
+
+    fn sealing_key(&self, salt: &[u8]) -> LessSafeKey {
+        let info = [b"seal ", salt];
+        let material = self.root.expand(&info, &AES_256_GCM);
+        LessSafeKey::new(UnboundKey::from(
+            material.expect("one key is within HKDF's output limit"),
+        ))
+    }
+
+    fn mac(&self, purpose: Purpose, parts: &[&str]) -> String {
+        let mut context = hmac::Context::with_key(&self.macs[purpose as usize]);
+        for part in parts {
+            // With its length, so that text cannot move from one part to the next.
+            context.update(&(part.len() as u64).to_be_bytes());
+            context.update(part.as_bytes());
+        }
+        base64url(context.sign())
+    }
+}
+
+/// A key that seals one value needs one nonce.
+fn only_nonce() -> Nonce {
+    Nonce::assume_unique_for_key([0; NONCE_LEN])
+}
+
+/// 256 random bits, URL-safe: a code, a cookie, a secret.
+pub fn random_token() -> String {
+    base64url(random_bytes::<32>())
+}
+
+/// 128 random bits in hexadecimal, so that an id never looks like a flag on a command line.
+pub fn random_id() -> String {
+    format!("{:032x}", u128::from_be_bytes(random_bytes()))
+}
+
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    rand::fill(&mut bytes).expect("the system's random source works");
+    bytes
+}
+
+/// The URL-safe SHA-256 of `text`.
+pub fn digest(text: &str) -> String {
+    base64url(digest::digest(&digest::SHA256, text.as_bytes()))
+}
+
+/// Equality in a time that does not tell where two texts of one length differ.
+pub fn same(left: &str, right: &str) -> bool {
+    constant_time::verify_slices_are_equal(left.as_bytes(), right.as_bytes()).is_ok()
+}
+
+pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sealed_value_opens_only_whole_in_its_context_and_with_its_secret() {
+        let sealer = Sealer::new("one", []);
+        let sealed = sealer.seal(b"here", b"value".to_vec());
+        assert_eq!(sealer.open(b"here", &sealed).unwrap().plain, b"value");
+        assert!(sealer.open(b"there", &sealed).is_none());
+        assert!(Sealer::new("two", []).open(b"here", &sealed).is_none());
+        for index in 0..sealed.len() {
+            let mut changed = sealed.clone();
+            changed[index] ^= 1;
+            assert!(sealer.open(b"here", &changed).is_none());
+            assert!(sealer.open(b"here", &sealed[..index]).is_none());
+        }
+    }
+
+    #[test]
+    fn a_previous_secret_opens_and_verifies_but_never_seals() {
+        let (old, new) = (Sealer::new("one", []), Sealer::new("two", ["one"]));
+        assert!(new.open(b"", &old.seal(b"", vec![1])).unwrap().outdated);
+        assert!(!new.open(b"", &new.seal(b"", vec![1])).unwrap().outdated);
+        assert!(old.open(b"", &new.seal(b"", vec![1])).is_none());
+        assert!(new.verifies(Purpose::Csrf, &["a"], &old.mac(Purpose::Csrf, &["a"])));
+    }
+
+    #[test]
+    fn a_mac_is_bound_to_its_purpose_and_to_where_its_parts_split() {
+        let sealer = Sealer::new("one", []);
+        let mac = sealer.mac(Purpose::Csrf, &["ab", "c"]);
+        assert!(sealer.verifies(Purpose::Csrf, &["ab", "c"], &mac));
+        assert!(!sealer.verifies(Purpose::Csrf, &["a", "bc"], &mac));
+        assert!(!sealer.verifies(Purpose::RefreshToken, &["ab", "c"], &mac));
+        assert!(!sealer.verifies(Purpose::Csrf, &["ab", "c"], ""));
+    }
+}

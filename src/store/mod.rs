@@ -1,0 +1,168 @@
+//! All of the gateway's state, behind one narrow trait.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::clock::Timestamp;
+use crate::refusal::{Code, Refusal};
+
+/// The layout of the store and of its records. A store of a later format is refused.
+pub const FORMAT: u8 = 1;
+
+/// Every method is atomic, is durable once it returns, and ends within a few seconds.
+/// An expired entry is absent to all of them, swept or not.
+#[async_trait]
+pub trait Store: Send + Sync {
+    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError>;
+
+    /// Writes `entry` if `expect` holds, and returns its new revision.
+    async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError>;
+
+    /// Removes an entry, only at `revision` if one is given. Of many callers, one gets it.
+    async fn take(
+        &self,
+        kind: Kind,
+        id: &str,
+        revision: Option<Revision>,
+    ) -> Result<Option<Stored>, StoreError>;
+
+    /// Up to `page.limit` entries in the byte order of their ids. Fewer means that none is left.
+    async fn list(&self, kind: Kind, page: Page<'_>) -> Result<Vec<Stored>, StoreError>;
+
+    /// May include expired entries that are not yet swept.
+    async fn count(&self, kind: Kind) -> Result<u64, StoreError>;
+
+    /// The writes and removals of watched kinds after `cursor`, by any process, waiting up to `wait`
+    /// for the first. Success proves that the store was reached during the call.
+    async fn changes(&self, cursor: Option<&Cursor>, wait: Duration) -> Result<Feed, StoreError>;
+
+    /// Deletes a bounded batch of expired entries and old changes. True if more may be left.
+    async fn sweep(&self) -> Result<bool, StoreError>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    /// The signing keys, and what the operator changed at run time.
+    Setting,
+    Client,
+    /// Registered, and not yet signed in to.
+    UnusedClient,
+    /// The last good copy of a client's metadata document.
+    Document,
+    /// A sign-in that is away at the upstream.
+    SignIn,
+    Code,
+    Device,
+    Session,
+    Lease,
+    Subject,
+    /// The `jti` of a token that works once.
+    Replay,
+}
+
+impl Kind {
+    pub const ALL: [Self; 11] = [
+        Self::Setting,
+        Self::Client,
+        Self::UnusedClient,
+        Self::Document,
+        Self::SignIn,
+        Self::Code,
+        Self::Device,
+        Self::Session,
+        Self::Lease,
+        Self::Subject,
+        Self::Replay,
+    ];
+
+    /// Part of the stored format.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Setting => "setting",
+            Self::Client => "client",
+            Self::UnusedClient => "unused_client",
+            Self::Document => "document",
+            Self::SignIn => "sign_in",
+            Self::Code => "code",
+            Self::Device => "device",
+            Self::Session => "session",
+            Self::Lease => "lease",
+            Self::Subject => "subject",
+            Self::Replay => "replay",
+        }
+    }
+
+    /// Whether processes cache what they conclude from it, and so must hear of its changes.
+    pub fn is_watched(self) -> bool {
+        matches!(self, Self::Setting | Self::Session | Self::Subject)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub kind: Kind,
+    /// Like a tag, at most 128 printable ASCII characters and no space: outsiders' text is digested.
+    pub id: String,
+    pub value: Vec<u8>,
+    /// What `list` can find it by, such as its subject and its client.
+    pub tags: Vec<String>,
+    pub expires_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stored {
+    pub entry: Entry,
+    pub revision: Revision,
+}
+
+/// Names one write. An id that is removed and written again does not repeat a revision.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Revision(i64);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Expect {
+    Anything,
+    Absent,
+    Revision(Revision),
+}
+
+#[derive(Clone, Copy)]
+pub struct Page<'a> {
+    pub tag: Option<&'a str>,
+    pub after: Option<&'a str>,
+    pub limit: usize,
+}
+
+/// A place in the feed of changes, which only the store that gave it can read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cursor(String);
+
+pub struct Feed {
+    pub cursor: Cursor,
+    /// `None` when the store cannot tell all that changed: there was no cursor, it is older than
+    /// what is kept, or too much has happened since. Anything may then have changed.
+    pub changed: Option<Vec<(Kind, String)>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store failed: {0}")]
+    Failed(String),
+    #[error(
+        "the store has format {0}, and this version of swapgate reads up to {FORMAT}; run a newer swapgate"
+    )]
+    NewerFormat(u32),
+    #[error(
+        "a stored {0} record does not open: it was sealed with another `secret`. Set that one, or list it in `previous_secrets`"
+    )]
+    WrongSecret(&'static str),
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        Code::Unavailable
+            .because("the gateway cannot use its store; try again shortly")
+            .caused_by(error)
+    }
+}
