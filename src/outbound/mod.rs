@@ -1,1 +1,134 @@
+//! The gateway's own HTTP calls. Each has a time limit and a size limit, and none follows a
+//! redirect.
 
+mod address;
+mod error;
+mod guarded;
+mod tls;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::ACCEPT;
+use reqwest::{Client, ClientBuilder, redirect};
+use rustls::ClientConfig;
+use url::Url;
+
+pub use address::is_loopback;
+pub use error::{Error, Fault, SetupError};
+pub use guarded::Guarded;
+
+pub type Request = http::Request<Vec<u8>>;
+pub type Reply = http::Response<Vec<u8>>;
+
+/// Shorter than the time after which NAT gateways silently forget a connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const IDLE_PER_HOST: usize = 32;
+
+/// Calls URLs that the operator chose. Clones share their connections.
+#[derive(Clone)]
+pub struct Outbound {
+    tls: Arc<ClientConfig>,
+    /// Follows `HTTPS_PROXY` and `NO_PROXY`.
+    proxied: Client,
+    direct: Client,
+    /// Dials public addresses only.
+    public: Client,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// For the whole call, from the name look-up to the body's last byte.
+    pub timeout: Duration,
+    pub body_size: usize,
+}
+
+impl Outbound {
+    /// Trusts the system's roots, and those in `ca_file`.
+    pub fn new(ca_file: Option<&Path>) -> Result<Self, SetupError> {
+        let tls = tls::client_config(ca_file)?;
+        Ok(Self {
+            proxied: builder(&tls).build()?,
+            direct: builder(&tls).no_proxy().build()?,
+            public: guarded::restrict(builder(&tls)).build()?,
+            tls: Arc::new(tls),
+        })
+    }
+
+    /// The same trust, for backends and stores. It offers no ALPN protocol.
+    pub fn tls(&self) -> Arc<ClientConfig> {
+        self.tls.clone()
+    }
+
+    /// Any status but a redirect is a reply.
+    pub async fn send(&self, request: Request, limits: Limits) -> Result<Reply, Error> {
+        let request = reqwest::Request::try_from(request).map_err(Error::unsendable)?;
+        call(self.client_for(request.url()), request, limits).await
+    }
+
+    /// Asks for JSON.
+    pub async fn get(&self, url: &Url, limits: Limits) -> Result<Reply, Error> {
+        call(self.client_for(url), get_json(url), limits).await
+    }
+
+    /// A proxy's loopback is not ours, and plain HTTP is allowed only because it stays here.
+    fn client_for(&self, url: &Url) -> &Client {
+        if is_loopback(url) {
+            &self.direct
+        } else {
+            &self.proxied
+        }
+    }
+}
+
+fn builder(tls: &ClientConfig) -> ClientBuilder {
+    let mut tls = tls.clone();
+    tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Client::builder()
+        .tls_backend_preconfigured(tls)
+        .user_agent(concat!("swapgate/", env!("CARGO_PKG_VERSION")))
+        .redirect(redirect::Policy::none())
+        .pool_idle_timeout(IDLE_TIMEOUT)
+        .pool_max_idle_per_host(IDLE_PER_HOST)
+}
+
+fn get_json(url: &Url) -> reqwest::Request {
+    let mut request = reqwest::Request::new(http::Method::GET, url.clone());
+    let json = http::HeaderValue::from_static("application/json");
+    request.headers_mut().insert(ACCEPT, json);
+    request
+}
+
+async fn call(client: &Client, request: reqwest::Request, limits: Limits) -> Result<Reply, Error> {
+    let url = request.url().clone();
+    tokio::time::timeout(limits.timeout, exchange(client, request, limits.body_size))
+        .await
+        .unwrap_or(Err(Fault::Timeout(limits.timeout)))
+        .map_err(|fault| fault.at(&url))
+}
+
+async fn exchange(
+    client: &Client,
+    request: reqwest::Request,
+    body_size: usize,
+) -> Result<Reply, Fault> {
+    let mut response = client.execute(request).await?;
+    if response.status().is_redirection() {
+        return Err(Fault::Redirect(response.status()));
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        if body.len() + chunk.len() > body_size {
+            return Err(Fault::TooLarge(body_size));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    let mut reply = Reply::new(body);
+    *reply.status_mut() = response.status();
+    *reply.headers_mut() = std::mem::take(response.headers_mut());
+    Ok(reply)
+}
+
+#[cfg(test)]
+pub mod tests;

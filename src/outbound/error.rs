@@ -1,0 +1,74 @@
+//! Why a call failed, in words that are safe to log: no credentials, query or body.
+
+use std::error::Error as _;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use http::StatusCode;
+use url::Url;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{place} {fault}")]
+pub struct Error {
+    place: String,
+    pub fault: Fault,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("did not answer within {}", humantime::format_duration(*.0))]
+    Timeout(Duration),
+    #[error("could not be reached: {0}")]
+    Unreachable(String),
+    #[error("answered with a redirect ({0}), which is not followed")]
+    Redirect(StatusCode),
+    #[error("answered with more than {0} bytes")]
+    TooLarge(usize),
+    /// The guard stopped the call before anything was sent.
+    #[error("is not fetched: {0}")]
+    Forbidden(&'static str),
+    #[error("is not fetched now: too many fetches are under way")]
+    Busy,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("ca_file {}: {cause}", path.display())]
+    CaFile { path: PathBuf, cause: String },
+    #[error("cannot set up TLS: {0}")]
+    Tls(#[from] rustls::Error),
+    #[error("cannot set up the HTTP client: {0}")]
+    Client(#[from] reqwest::Error),
+}
+
+impl Error {
+    pub(super) fn unsendable(error: reqwest::Error) -> Self {
+        Self {
+            place: "the URL".to_owned(),
+            fault: error.into(),
+        }
+    }
+}
+
+impl Fault {
+    pub(super) fn at(self, url: &Url) -> Error {
+        Error {
+            place: format!("{}{}", url.origin().ascii_serialization(), url.path()),
+            fault: self,
+        }
+    }
+}
+
+/// The innermost cause is the telling one: "connection refused", "unknown issuer".
+impl From<reqwest::Error> for Fault {
+    fn from(error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        match std::iter::successors(error.source(), |&cause| cause.source()).last() {
+            Some(cause) => match cause.downcast_ref::<Self>() {
+                Some(from_resolver) => from_resolver.clone(),
+                None => Self::Unreachable(cause.to_string()),
+            },
+            None => Self::Unreachable(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Fetches URLs that strangers choose, without letting them reach the gateway's own network.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{Client, ClientBuilder};
+use tokio::sync::Semaphore;
+use url::{Host, Url};
+
+use super::address::is_public;
+use super::{Error, Fault, Limits, Outbound, Reply, call, get_json};
+
+const FETCHES_AT_ONCE: usize = 256;
+const NOT_PUBLIC: Fault = Fault::Forbidden("its address is not public");
+
+#[derive(Clone)]
+pub struct Guarded {
+    outbound: Outbound,
+    listed_hosts: Arc<[String]>,
+    fetches: Arc<Semaphore>,
+}
+
+impl Guarded {
+    /// With `listed_hosts`, only those are fetched from, and they may have any address.
+    pub fn new(outbound: Outbound, listed_hosts: &[String]) -> Self {
+        Self {
+            outbound,
+            listed_hosts: listed_hosts.into(),
+            fetches: Arc::new(Semaphore::new(FETCHES_AT_ONCE)),
+        }
+    }
+
+    /// Asks for JSON. Any status but a redirect is a reply.
+    pub async fn get(&self, url: &Url, limits: Limits) -> Result<Reply, Error> {
+        let client = self.client_for(url).map_err(|fault| fault.at(url))?;
+        let Ok(_slot) = self.fetches.try_acquire() else {
+            return Err(Fault::Busy.at(url));
+        };
+        call(client, get_json(url), limits).await
+    }
+
+    fn client_for(&self, url: &Url) -> Result<&Client, Fault> {
+        if url.scheme() != "https" {
+            return Err(Fault::Forbidden("it is not https"));
+        }
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err(Fault::Forbidden("it holds a user name or a password"));
+        }
+        if self.is_listed(url) {
+            return Ok(self.outbound.client_for(url));
+        }
+        if !self.listed_hosts.is_empty() {
+            return Err(Fault::Forbidden("its host is not in oauth.metadata_hosts"));
+        }
+        // A literal address never meets the resolver.
+        match literal_address(url) {
+            Some(address) if !is_public(address) => Err(NOT_PUBLIC),
+            _ => Ok(&self.outbound.public),
+        }
+    }
+
+    fn is_listed(&self, url: &Url) -> bool {
+        let bare = |host: &str| host.trim_matches(['[', ']']).to_ascii_lowercase();
+        let host = url.host_str().map(bare);
+        self.listed_hosts
+            .iter()
+            .any(|listed| Some(bare(listed)) == host)
+    }
+}
+
+fn literal_address(url: &Url) -> Option<IpAddr> {
+    match url.host()? {
+        Host::Ipv4(address) => Some(address.into()),
+        Host::Ipv6(address) => Some(address.into()),
+        Host::Domain(_) => None,
+    }
+}
+
+/// No proxy: it would resolve the name itself, and dial an address that nobody judged.
+/// No idle connections: strangers decide how many hosts there are.
+pub(super) fn restrict(builder: ClientBuilder) -> ClientBuilder {
+    builder
+        .no_proxy()
+        .dns_resolver(PublicResolver)
+        .pool_max_idle_per_host(0)
+}
+
+/// The client dials what this returns, so a name cannot change between the check and the call.
+struct PublicResolver;
+
+impl Resolve for PublicResolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
+            Ok(Box::new(keep_public(found)?.into_iter()) as Addrs)
+        })
+    }
+}
+
+fn keep_public(found: impl Iterator<Item = SocketAddr>) -> Result<Vec<SocketAddr>, Fault> {
+    let public: Vec<_> = found.filter(|address| is_public(address.ip())).collect();
+    if public.is_empty() {
+        return Err(NOT_PUBLIC);
+    }
+    Ok(public)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::outbound::tests::{LIMITS, Server};
+
+    fn guard(listed: &[&str]) -> Guarded {
+        let listed: Vec<_> = listed.iter().map(ToString::to_string).collect();
+        Guarded::new(Outbound::new(None).unwrap(), &listed)
+    }
+
+    /// Judges without dialling.
+    fn verdict(listed: &[&str], url: &str) -> Option<Fault> {
+        guard(listed).client_for(&url.parse().unwrap()).err()
+    }
+
+    #[test]
+    fn a_private_literal_is_refused_however_it_is_spelled() {
+        for host in [
+            "127.0.0.1",
+            "127.1",
+            "0x7f.0.0.1",
+            "0177.0.0.1",
+            "2130706433",
+            "127.0.0.1.",
+            "%31%32%37.0.0.1",
+            "10.0.0.1",
+            "[::1]",
+            "[::ffff:127.0.0.1]",
+        ] {
+            let url = format!("https://{host}/client.json");
+            assert_eq!(verdict(&[], &url), Some(NOT_PUBLIC), "{host}");
+        }
+        assert_eq!(verdict(&[], "https://11.0.0.1/client.json"), None);
+    }
+
+    #[test]
+    fn even_a_listed_host_needs_https_and_no_credentials() {
+        for url in [
+            "http://app.example/c",
+            "ftp://app.example/c",
+            "https://ann@app.example/c",
+            "https://:word@app.example/c",
+        ] {
+            assert!(verdict(&["app.example"], url).is_some(), "{url}");
+        }
+    }
+
+    #[test]
+    fn a_list_admits_its_hosts_and_no_others() {
+        let listed = ["App.Example", "10.0.0.1", "::1"];
+        for host in ["app.example", "app.example:8443", "10.0.0.1", "[::1]"] {
+            assert_eq!(verdict(&listed, &format!("https://{host}/c")), None);
+        }
+        for host in ["x.app.example", "app.example.org", "10.0.0.2", "11.0.0.1"] {
+            assert!(verdict(&listed, &format!("https://{host}/c")).is_some());
+        }
+    }
+
+    #[test]
+    fn only_the_public_addresses_of_a_name_are_dialled() {
+        let [private, public] = ["10.0.0.1:0", "11.0.0.1:0"].map(|text| text.parse().unwrap());
+        assert_eq!(keep_public([private, public].into_iter()), Ok(vec![public]));
+        assert_eq!(keep_public([private].into_iter()), Err(NOT_PUBLIC));
+    }
+
+    #[tokio::test]
+    async fn a_name_that_resolves_to_loopback_is_never_dialled() {
+        let server = Server::sending("").await;
+        let port = server.url.port().unwrap();
+        let url = format!("https://localhost:{port}/c").parse().unwrap();
+
+        let error = guard(&[]).get(&url, LIMITS).await.unwrap_err();
+
+        assert_eq!(error.fault, NOT_PUBLIC);
+        assert_eq!(server.connections(), 0);
+    }
+
+    #[tokio::test]
+    async fn fetches_past_the_bound_are_refused_at_once() {
+        let server = Server::sending("").await;
+        let mut url = server.url.clone();
+        url.set_scheme("https").unwrap();
+        let guard = guard(&["127.0.0.1"]);
+        guard.fetches.forget_permits(FETCHES_AT_ONCE);
+
+        let error = guard.get(&url, LIMITS).await.unwrap_err();
+
+        assert_eq!(error.fault, Fault::Busy);
+    }
+}
