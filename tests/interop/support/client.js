@@ -1,0 +1,52 @@
+// openid-client as an OAuth client of the gateway.
+import * as openid from "openid-client";
+import { authorize } from "./browser.js";
+import { serve } from "./servers.js";
+
+const PLAIN_HTTP = { execute: [openid.allowInsecureRequests] };
+
+const callback = await serve((_, response) => response.end("Back at the client."));
+
+export const redirectUri = `${callback.url}/callback`;
+
+/** A client that the server's config names. */
+export function configuredClient(server, id, secret) {
+  const authentication = secret ? openid.ClientSecretBasic(secret) : openid.None();
+  return openid.discovery(new URL(server.url), id, undefined, authentication, PLAIN_HTTP);
+}
+
+export function registeredClient(gateway, name = "Notebook") {
+  const metadata = {
+    client_name: name,
+    redirect_uris: [redirectUri],
+    grant_types: ["authorization_code", "refresh_token"],
+    token_endpoint_auth_method: "none",
+  };
+  return openid.dynamicClientRegistration(new URL(gateway.url), metadata, openid.None(), PLAIN_HTTP);
+}
+
+/** The URL to open, and the function that trades the answer for tokens. */
+export async function beginSignIn(client, parameters = {}) {
+  const verifier = openid.randomPKCECodeVerifier();
+  const state = openid.randomState();
+  const url = openid.buildAuthorizationUrl(client, {
+    redirect_uri: redirectUri,
+    code_challenge: await openid.calculatePKCECodeChallenge(verifier),
+    code_challenge_method: "S256",
+    state,
+    ...parameters,
+  });
+  const checks = { pkceCodeVerifier: verifier, expectedState: state, expectedNonce: parameters.nonce };
+  return { url: url.href, finish: (answer) => openid.authorizationCodeGrant(client, new URL(answer), checks) };
+}
+
+/** The whole code flow, through Chromium. */
+export async function signIn(client, { person, ...parameters } = {}) {
+  const { url, finish } = await beginSignIn(client, parameters);
+  return finish(await authorize(url, person));
+}
+
+/** For tests that only need a good token. Takes `person`, `scope` and `resource`. */
+export async function accessToken(gateway, parameters) {
+  return (await signIn(await registeredClient(gateway), parameters)).access_token;
+}

@@ -1,0 +1,45 @@
+// The built binary, serving a config that the test wrote.
+import { execFile } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { promisify } from "node:util";
+import { atEnd, temporaryFolder } from "./lifetime.js";
+import { launch, repository } from "./programs.js";
+import { startProvider } from "./provider.js";
+import { answers, freePort } from "./servers.js";
+
+const binary = resolve(repository, process.env.SWAPGATE_BIN ?? "target/debug/swapgate");
+
+/**
+ * A gateway with oidc-provider as its upstream `corp`.
+ * `tables` is the rest of its config, `top` more top-level keys, and `upstream` more keys for `corp`.
+ */
+export async function startStack(tables, { top = "", upstream = "", url, port } = {}) {
+  port ??= await freePort();
+  url ??= `http://127.0.0.1:${port}`;
+  const provider = await startProvider({ gatewayUrl: url });
+  const config = [top, provider.upstreamTable, upstream, tables].join("\n");
+  return { provider, gateway: await startGateway(config, { url, port }) };
+}
+
+/** `url` differs from the listening address only behind a front proxy. */
+export async function startGateway(config, { url, port } = {}) {
+  port ??= await freePort();
+  const address = `127.0.0.1:${port}`;
+  url ??= `http://${address}`;
+  const file = join(temporaryFolder(), "config.toml");
+  writeFileSync(file, `public_url = "${url}"\nlisten = "${address}"\n${config}\n`);
+
+  const program = launch(binary, ["serve", "-c", file]);
+  // SIGTERM would wait for the streams that clients have left open.
+  atEnd(() => program.stop("SIGKILL"));
+  await program.until("being ready", async () => (await answers(`http://${address}/readyz`))?.ok);
+
+  return {
+    url,
+    log: program.output,
+    /** Runs another command on the same config, and gives its standard output. */
+    command: async (...args) => (await promisify(execFile)(binary, [...args, "-c", file])).stdout,
+    get: (path, token) => fetch(url + path, { headers: { authorization: `Bearer ${token}` } }),
+  };
+}
