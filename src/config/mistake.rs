@@ -1,0 +1,152 @@
+//! What is wrong with a setting: which key, why, and the likely fix.
+
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mistake {
+    pub severity: Severity,
+    pub key: Key,
+    /// Must not quote a value that could be a secret.
+    pub cause: String,
+    pub fix: Option<String>,
+    /// For a script: the line within it, from 1.
+    pub line: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+impl Mistake {
+    /// For example `Mistake::error(route.key.child("headers").child(name), "…").fix("…")`.
+    pub fn error(key: impl Into<Key>, cause: impl Into<String>) -> Self {
+        Self {
+            severity: Severity::Error,
+            key: key.into(),
+            cause: cause.into(),
+            fix: None,
+            line: None,
+        }
+    }
+
+    pub fn warning(key: impl Into<Key>, cause: impl Into<String>) -> Self {
+        Self {
+            severity: Severity::Warning,
+            ..Self::error(key, cause)
+        }
+    }
+
+    pub fn fix(mut self, fix: impl Into<String>) -> Self {
+        self.fix = Some(fix.into());
+        self
+    }
+
+    /// Suggests the one of `known` that is nearest to `written`, if any is near.
+    pub fn did_you_mean<S: AsRef<str>>(
+        self,
+        written: &str,
+        known: impl IntoIterator<Item = S>,
+    ) -> Self {
+        match nearest(written, known) {
+            Some(name) => self.fix(format!("did you mean `{}`?", name.as_ref())),
+            None => self,
+        }
+    }
+
+    pub fn on_line(mut self, line: usize) -> Self {
+        self.line = Some(line);
+        self
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.severity == Severity::Error
+    }
+}
+
+impl fmt::Display for Mistake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.key, self.cause)?;
+        match &self.fix {
+            Some(fix) => write!(f, " ({fix})"),
+            None => Ok(()),
+        }
+    }
+}
+
+fn nearest<S: AsRef<str>>(written: &str, known: impl IntoIterator<Item = S>) -> Option<S> {
+    let written = written.to_lowercase();
+    let likeness = |name: &S| strsim::jaro_winkler(&written, &name.as_ref().to_lowercase());
+    known
+        .into_iter()
+        .map(|name| (likeness(&name), name))
+        .filter(|(likeness, _)| *likeness > 0.82)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, name)| name)
+}
+
+/// The way to a value in the file, such as `routes[0].backend`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Key(pub(super) Vec<Step>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Step {
+    Name(String),
+    Index(usize),
+}
+
+impl Key {
+    /// One step further: a name in a table, or an index in a list.
+    pub fn child(&self, step: impl Into<Step>) -> Self {
+        let mut key = self.clone();
+        key.0.push(step.into());
+        key
+    }
+}
+
+/// From dotted names, such as `tokens.access_ttl`.
+impl From<&str> for Key {
+    fn from(dotted: &str) -> Self {
+        Self(dotted.split('.').map(Step::from).collect())
+    }
+}
+
+impl From<&Key> for Key {
+    fn from(key: &Key) -> Self {
+        key.clone()
+    }
+}
+
+impl From<&str> for Step {
+    fn from(name: &str) -> Self {
+        Self::Name(name.to_owned())
+    }
+}
+
+impl From<&String> for Step {
+    fn from(name: &String) -> Self {
+        Self::Name(name.clone())
+    }
+}
+
+impl From<usize> for Step {
+    fn from(index: usize) -> Self {
+        Self::Index(index)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_bare = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
+        for (position, step) in self.0.iter().enumerate() {
+            let dot = if position == 0 { "" } else { "." };
+            match step {
+                Step::Index(index) => write!(f, "[{index}]")?,
+                Step::Name(name) if name.chars().all(is_bare) => write!(f, "{dot}{name}")?,
+                Step::Name(name) => write!(f, "{dot}{name:?}")?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! What is known of each provider. The file can override every part.
+
+use super::Provider;
+
+pub struct Preset {
+    /// The provider's own name, where it has one.
+    pub display_name: Option<&'static str>,
+    /// Defaults for the upstream's table, as TOML. `{client_id}` stands for that setting.
+    pub defaults: &'static str,
+    /// What its issuer looks like, where the operator must give one.
+    pub example_issuer: Option<&'static str>,
+    /// Where the provider asks for the redirect URI.
+    pub register_at: &'static str,
+}
+
+impl Provider {
+    pub fn preset(self) -> &'static Preset {
+        match self {
+            Self::Oidc => &OIDC,
+            Self::OAuth2 => &OAUTH2,
+            Self::GitHub => &GITHUB,
+            Self::Google => &GOOGLE,
+            Self::Entra => &ENTRA,
+            Self::Okta => &OKTA,
+            Self::Auth0 => &AUTH0,
+            Self::Keycloak => &KEYCLOAK,
+            Self::GitLab => &GITLAB,
+            Self::Cognito => &COGNITO,
+        }
+    }
+}
+
+const OIDC: Preset = Preset {
+    display_name: None,
+    defaults: "",
+    example_issuer: Some("https://login.example.com"),
+    register_at: "your provider's settings for a confidential web client, as its redirect URI",
+};
+
+const OAUTH2: Preset = Preset {
+    display_name: None,
+    defaults: "scopes = []",
+    example_issuer: None,
+    register_at: "your provider's settings for an OAuth app, as its redirect URI",
+};
+
+// Anyone can found an organisation, so its name must not pass for another source's role.
+const GITHUB: Preset = Preset {
+    display_name: Some("GitHub"),
+    defaults: r#"
+        issuer = "https://github.com/login/oauth"
+        authorization_url = "https://github.com/login/oauth/authorize"
+        token_url = "https://github.com/login/oauth/access_token"
+        userinfo_url = "https://api.github.com/user"
+        scopes = ["read:user", "user:email", "read:org"]
+        offline_access = false
+        subject_claim = "id"
+        role_prefix = "github:"
+    "#,
+    example_issuer: None,
+    register_at: "https://github.com/settings/applications/new, as \"Authorization callback URL\"",
+};
+
+const GOOGLE: Preset = Preset {
+    display_name: Some("Google"),
+    defaults: r#"
+        issuer = "https://accounts.google.com"
+        offline_access = false
+        authorize_params = { access_type = "offline", prompt = "consent" }
+    "#,
+    example_issuer: None,
+    register_at: "https://console.cloud.google.com/auth/clients, in a web application's \
+                  \"Authorized redirect URIs\"",
+};
+
+const ENTRA: Preset = Preset {
+    display_name: Some("Microsoft"),
+    defaults: "",
+    example_issuer: Some("https://login.microsoftonline.com/TENANT-ID/v2.0"),
+    register_at: "the Entra admin center, under App registrations, as a \"Web\" redirect URI",
+};
+
+const OKTA: Preset = Preset {
+    display_name: Some("Okta"),
+    defaults: "",
+    example_issuer: Some("https://example.okta.com"),
+    register_at: "the Okta admin console, in an OIDC web application's \"Sign-in redirect URIs\"",
+};
+
+const AUTH0: Preset = Preset {
+    display_name: Some("Auth0"),
+    defaults: "",
+    example_issuer: Some("https://example.eu.auth0.com/"),
+    register_at: "the Auth0 dashboard, in a regular web application's \"Allowed Callback URLs\"",
+};
+
+const KEYCLOAK: Preset = Preset {
+    display_name: Some("Keycloak"),
+    defaults: r#"
+        roles_claim = ["realm_access.roles", 'resource_access["{client_id}"].roles', "groups"]
+    "#,
+    example_issuer: Some("https://keycloak.example.com/realms/REALM"),
+    register_at: "the Keycloak admin console, in the client's \"Valid redirect URIs\"",
+};
+
+const GITLAB: Preset = Preset {
+    display_name: Some("GitLab"),
+    defaults: r#"
+        issuer = "https://gitlab.com"
+        roles_claim = ["groups", "groups_direct"]
+        role_prefix = "gitlab:"
+    "#,
+    example_issuer: None,
+    register_at: "https://gitlab.com/-/user_settings/applications, as \"Redirect URI\"",
+};
+
+const COGNITO: Preset = Preset {
+    display_name: Some("Amazon Cognito"),
+    defaults: r#"
+        offline_access = false
+        roles_claim = ["cognito:groups"]
+    "#,
+    example_issuer: Some("https://cognito-idp.REGION.amazonaws.com/POOL-ID"),
+    register_at: "the Cognito console, in the app client's \"Allowed callback URLs\"",
+};

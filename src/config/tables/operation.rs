@@ -1,0 +1,86 @@
+//! How the process runs: TLS, limits and logs.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::config::{Rate, Size};
+
+table! {
+    /// TLS on the listener. Without this table the gateway speaks plain HTTP.
+    pub struct Tls {
+        /// The certificate chain, as PEM.
+        pub cert_file: PathBuf = required,
+        /// The private key, as PEM.
+        pub key_file: PathBuf = required,
+    }
+}
+
+table! {
+    /// Bounds on sizes, times and rates.
+    pub struct Limits {
+        /// The most that a request's headers may hold.
+        pub header_size: Size = "64KiB",
+        /// The largest token.
+        pub token_size: Size = "16KiB",
+        /// The largest body at the gateway's own endpoints.
+        pub oauth_body_size: Size = "64KiB",
+        /// The largest MCP message, where a rule has to read it. Other bodies stream.
+        pub mcp_body_size: Size = "16MiB",
+        /// How long a client may take to send its headers.
+        pub header_timeout: Duration = "10s",
+        /// The most connections that are open at once.
+        pub connections: usize = 50000,
+        /// The most requests from one address to the OAuth endpoints. Metadata, keys, probes and
+        /// forward-auth are not counted.
+        pub oauth_rate: Rate = "1200/m",
+        /// The most clients that have registered and never been used. The oldest go first.
+        pub unused_clients: usize = 100000,
+        /// How long known tokens keep working while the store is down.
+        pub store_grace: Duration = "60s",
+        /// How long open requests and streams get at shutdown.
+        pub shutdown_grace: Duration = "25s",
+    }
+}
+
+table! {
+    /// What is logged. The log goes to standard error.
+    pub struct Log {
+        /// The least severe level that is written.
+        pub level: LogLevel = "info",
+        /// `auto` is `text` on a terminal and `json` elsewhere.
+        pub format: LogFormat = "auto",
+        /// Which requests get a line.
+        pub requests: LogRequests = "denied",
+        /// A file for audit events, as JSON lines. By default they go to the log.
+        pub audit_file: Option<PathBuf>,
+    }
+}
+
+words! {
+    pub enum LogLevel {
+        Error = "error",
+        Warn = "warn",
+        #[default]
+        Info = "info",
+        Debug = "debug",
+        Trace = "trace",
+    }
+}
+
+words! {
+    pub enum LogFormat {
+        #[default]
+        Auto = "auto",
+        Text = "text",
+        Json = "json",
+    }
+}
+
+words! {
+    pub enum LogRequests {
+        #[default]
+        Denied = "denied",
+        All = "all",
+        None = "none",
+    }
+}

@@ -1,0 +1,72 @@
+//! The top level of the file.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+
+use crate::config::{
+    Binding, Checks, ClaimFilter, Client, Embed, Issuer, Limits, Log, OAuth, Policy, PublicUrl,
+    Route, Scope, Secret, Store, Tls, Tokens, Upstream, User,
+};
+
+table! {
+    /// The settings of one gateway.
+    pub struct Config {
+        /// The URL at which clients reach the gateway, and the issuer of its tokens. If it has a
+        /// path, everything is served under that path.
+        pub public_url: PublicUrl = required,
+        /// Allows plain http for `public_url`, upstreams and issuers that are not on loopback.
+        pub allow_insecure_http: bool = false,
+        /// The address to listen on. A port alone means loopback, and `":8080"` all addresses.
+        pub listen: SocketAddr = "127.0.0.1:8080",
+        /// How many threads serve requests. 0 means one for each available core.
+        pub workers: usize = 0,
+        /// The folder for the SQLite file and the generated secret.
+        pub data_dir: PathBuf = "swapgate-data",
+        /// Where state is kept: `sqlite`, or a `postgres://`, `redis://` or `rediss://` URL.
+        pub store: Store = "sqlite",
+        /// Seals what is stored; 32 characters or more. With SQLite one is generated if none is
+        /// given. Other stores require it.
+        pub secret: Option<Secret>,
+        /// Earlier values of `secret`. What they sealed can still be opened, and is sealed anew.
+        pub previous_secrets: Vec<Secret>,
+        /// The addresses or CIDR ranges whose `X-Forwarded-*` headers are believed.
+        pub trusted_proxies: Vec<IpNet>,
+        /// A PEM file of extra root certificates for all outbound TLS.
+        pub ca_file: Option<PathBuf>,
+        /// TLS on the listener.
+        pub tls: Option<Tls>,
+        /// The identity providers that people sign in at.
+        pub upstreams: BTreeMap<String, Upstream>,
+        /// How clients register and ask for tokens.
+        pub oauth: OAuth,
+        /// The clients that the operator registers.
+        pub clients: BTreeMap<String, Client>,
+        /// What scopes mean, and who gets them.
+        pub scopes: BTreeMap<String, Scope>,
+        /// The gateway's tokens and sessions.
+        pub tokens: Tokens,
+        /// Which upstream claims go into tokens.
+        pub claims: ClaimFilter,
+        /// Which authorization facts go into tokens.
+        pub embed: Option<Embed>,
+        /// Outside authorities whose bearer tokens a route can accept.
+        pub issuers: BTreeMap<String, Issuer>,
+        /// Local users.
+        pub users: BTreeMap<String, User>,
+        /// What the claims of every credential must satisfy.
+        pub checks: Checks,
+        /// What roles may do.
+        pub policies: Vec<Policy>,
+        /// Which roles have which policies.
+        pub bindings: Vec<Binding>,
+        /// What is protected, and where it is forwarded.
+        pub routes: Vec<Route>,
+        /// Bounds on sizes, times and rates.
+        pub limits: Limits,
+        /// What is logged, and where.
+        pub log: Log,
+    }
+}

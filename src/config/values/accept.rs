@@ -1,0 +1,19 @@
+//! A kind of credential that a route takes.
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Accept {
+    Gateway,
+    Basic,
+    /// The name of an `[issuers.NAME]` table.
+    Issuer(String),
+}
+
+impl From<&str> for Accept {
+    fn from(word: &str) -> Self {
+        match word.to_ascii_lowercase().as_str() {
+            "gateway" => Self::Gateway,
+            "basic" => Self::Basic,
+            _ => Self::Issuer(word.to_owned()),
+        }
+    }
+}

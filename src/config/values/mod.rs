@@ -1,0 +1,20 @@
+//! The kinds of value that settings have, beyond those of the standard library.
+
+mod accept;
+mod claim_path;
+mod lua;
+mod matcher;
+mod public_url;
+mod rate;
+mod secret;
+
+pub use accept::Accept;
+pub use claim_path::ClaimPath;
+pub use lua::Lua;
+pub use matcher::Matcher;
+pub use public_url::{PublicUrl, is_loopback};
+pub use rate::Rate;
+pub use secret::{Secret, Store};
+
+/// A number of bytes, which may be written with a unit.
+pub type Size = usize;
