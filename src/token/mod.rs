@@ -1,1 +1,13 @@
+//! JWTs: strict reading, public keys, signing, and the gateway's own key ring.
 
+mod jwt;
+mod key_set;
+mod signing;
+mod strict;
+
+pub use jsonwebtoken::Algorithm;
+
+pub use jwt::{Expected, Invalid, Unverified, Verified, check_audience, date_claim};
+pub use key_set::KeySet;
+pub use signing::SigningKey;
+pub use strict::{AccessToken, MAX_DELEGATION_DEPTH, MAX_LIFETIME, MAX_SCOPES, scopes_of};

@@ -1,0 +1,235 @@
+//! The one reader of JWTs. Text becomes [`Unverified`], and only every check makes that [`Verified`].
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::{Algorithm, AlgorithmFamily};
+use serde_json::Value;
+
+use super::KeySet;
+use crate::clock::Timestamp;
+use crate::json::{self, Object};
+use crate::refusal::{Code, Refusal};
+
+/// A well-formed JWT, of which nothing may be believed yet.
+pub struct Unverified<'a> {
+    header: Object,
+    claims: Object,
+    algorithm: Algorithm,
+    signed_text: &'a str,
+    signature: &'a str,
+}
+
+/// What a token must say to be accepted.
+pub struct Expected<'a> {
+    /// Any of these, exactly.
+    pub issuers: &'a [&'a str],
+    /// Any of these.
+    pub audiences: &'a [&'a str],
+    pub now: Timestamp,
+    pub skew: Duration,
+}
+
+/// A JWT whose signature, times, issuer and audience are good.
+#[derive(Debug)]
+pub struct Verified {
+    header: Object,
+    claims: Object,
+    expires_at: Timestamp,
+}
+
+/// Why a token is refused. No variant holds text from the token, so all are safe to show and log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    #[error("the token is too large")]
+    TooLarge,
+    #[error("the token is not a well-formed JWT")]
+    Malformed,
+    #[error("the token's algorithm is not accepted")]
+    Algorithm,
+    #[error("the token's header has a member that is not accepted")]
+    Header,
+    #[error("the token's key is unknown")]
+    UnknownKey,
+    #[error("the token's signature is wrong")]
+    Signature,
+    #[error("the token has expired")]
+    Expired,
+    #[error("the token is not valid yet")]
+    NotYetValid,
+    #[error("the token is from another issuer")]
+    Issuer,
+    #[error("the token is for another audience")]
+    Audience,
+    #[error("the token's `{0}` is missing or not acceptable")]
+    Claim(&'static str),
+}
+
+impl<'a> Unverified<'a> {
+    pub fn parse(text: &'a str, max_size: usize) -> Result<Self, Invalid> {
+        if text.len() > max_size {
+            return Err(Invalid::TooLarge);
+        }
+        let (signed_text, signature) = text.rsplit_once('.').ok_or(Invalid::Malformed)?;
+        let (header, claims) = signed_text.split_once('.').ok_or(Invalid::Malformed)?;
+        let (header, claims) = (decode_object(header)?, decode_object(claims)?);
+        decode(signature)?;
+        let algorithm = asymmetric_algorithm(&header)?;
+        refuse_extensions(&header)?;
+        Ok(Self {
+            header,
+            claims,
+            algorithm,
+            signed_text,
+            signature,
+        })
+    }
+
+    pub fn verify(&self, keys: &KeySet, expected: &Expected<'_>) -> Result<Verified, Invalid> {
+        self.check_signature(keys)?;
+        let expires_at = check_times(&self.claims, expected.now, expected.skew)?;
+        check_issuer(&self.claims, expected.issuers)?;
+        check_audience(&self.claims, expected.audiences)?;
+        Ok(Verified {
+            header: self.header.clone(),
+            claims: self.claims.clone(),
+            expires_at,
+        })
+    }
+
+    pub fn key_id(&self) -> Option<&str> {
+        self.header.get("kid")?.as_str()
+    }
+
+    /// Only for choosing how to verify, as `iss` picks the issuer.
+    pub fn unverified_claim(&self, name: &str) -> Option<&str> {
+        self.claims.get(name)?.as_str()
+    }
+
+    /// Keys come from `keys` alone: `jwk`, `jku` and `x5u` in the header are never read.
+    fn check_signature(&self, keys: &KeySet) -> Result<(), Invalid> {
+        let message = self.signed_text.as_bytes();
+        let verifies = |key| {
+            jsonwebtoken::crypto::verify(self.signature, message, key, self.algorithm)
+                .unwrap_or(false)
+        };
+        let candidates = keys.candidates(self.key_id(), self.algorithm)?;
+        require(candidates.into_iter().any(verifies), Invalid::Signature)
+    }
+}
+
+impl Verified {
+    pub fn header(&self) -> &Object {
+        &self.header
+    }
+
+    pub fn claims(&self) -> &Object {
+        &self.claims
+    }
+
+    /// A claim that is a string.
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.claims.get(name)?.as_str()
+    }
+
+    pub fn into_claims(self) -> Object {
+        self.claims
+    }
+
+    /// The token's `exp`, without the skew.
+    pub fn expires_at(&self) -> Timestamp {
+        self.expires_at
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        Code::InvalidToken.because(invalid.to_string())
+    }
+}
+
+/// Refuses padding and stray trailing bits, so that a token has one spelling.
+fn decode(part: &str) -> Result<Vec<u8>, Invalid> {
+    URL_SAFE_NO_PAD.decode(part).map_err(|_| Invalid::Malformed)
+}
+
+fn decode_object(part: &str) -> Result<Object, Invalid> {
+    match json::parse_unambiguous(&decode(part)?) {
+        Ok(Value::Object(object)) => Ok(object),
+        _ => Err(Invalid::Malformed),
+    }
+}
+
+/// RFC 8725 §3.1: neither `none`, nor an HMAC that a public key could be passed off as the key of.
+fn asymmetric_algorithm(header: &Object) -> Result<Algorithm, Invalid> {
+    header
+        .get("alg")
+        .and_then(Value::as_str)
+        .and_then(|name| name.parse::<Algorithm>().ok())
+        .filter(|algorithm| algorithm.family() != AlgorithmFamily::Hmac)
+        .ok_or(Invalid::Algorithm)
+}
+
+/// Each of these changes how the rest is to be read: a critical extension, encryption, nesting.
+fn refuse_extensions(header: &Object) -> Result<(), Invalid> {
+    let extended = ["crit", "b64", "enc", "zip"]
+        .iter()
+        .any(|name| header.contains_key(*name));
+    let nested = header
+        .get("cty")
+        .and_then(Value::as_str)
+        .is_some_and(|content| {
+            content.eq_ignore_ascii_case("jwt") || content.eq_ignore_ascii_case("application/jwt")
+        });
+    let odd_key_id = header.get("kid").is_some_and(|id| !id.is_string());
+    require(!extended && !nested && !odd_key_id, Invalid::Header)
+}
+
+fn check_times(claims: &Object, now: Timestamp, skew: Duration) -> Result<Timestamp, Invalid> {
+    let expires_at = date_claim(claims, "exp")?.ok_or(Invalid::Claim("exp"))?;
+    require(now < expires_at + skew, Invalid::Expired)?;
+    for name in ["nbf", "iat"] {
+        let reached = date_claim(claims, name)?.is_none_or(|time| time <= now + skew);
+        require(reached, Invalid::NotYetValid)?;
+    }
+    Ok(expires_at)
+}
+
+/// RFC 7519 §2: a number of seconds, which may have a fraction.
+pub fn date_claim(claims: &Object, name: &'static str) -> Result<Option<Timestamp>, Invalid> {
+    let Some(value) = claims.get(name) else {
+        return Ok(None);
+    };
+    let since_epoch = value
+        .as_f64()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    Ok(Some(
+        Timestamp::from_millis(0) + since_epoch.ok_or(Invalid::Claim(name))?,
+    ))
+}
+
+fn check_issuer(claims: &Object, issuers: &[&str]) -> Result<(), Invalid> {
+    let issuer = claims.get("iss").and_then(Value::as_str);
+    require(
+        issuer.is_some_and(|issuer| issuers.contains(&issuer)),
+        Invalid::Issuer,
+    )
+}
+
+pub fn check_audience(claims: &Object, audiences: &[&str]) -> Result<(), Invalid> {
+    let named = match claims.get("aud") {
+        Some(Value::Array(several)) => several.as_slice(),
+        Some(one) => std::slice::from_ref(one),
+        None => &[],
+    };
+    let mut names = named.iter().filter_map(Value::as_str);
+    require(
+        names.any(|name| audiences.contains(&name)),
+        Invalid::Audience,
+    )
+}
+
+pub(super) fn require(holds: bool, otherwise: Invalid) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}

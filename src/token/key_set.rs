@@ -1,0 +1,161 @@
+//! Public keys, each pinned to the algorithms that fit it.
+
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk};
+use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
+use serde_json::Value;
+
+use super::Invalid;
+
+const MAX_KEYS: usize = 100;
+
+/// Bounds the signature checks that one token can cost when it names no key.
+const MAX_CANDIDATES: usize = 4;
+
+/// The length of an uncompressed point, which tells a PEM key's curve.
+const P256_POINT: usize = 65;
+const P384_POINT: usize = 97;
+
+#[derive(Clone, Default)]
+pub struct KeySet {
+    keys: Vec<PublicKey>,
+}
+
+#[derive(Clone)]
+struct PublicKey {
+    id: Option<String>,
+    algorithms: Vec<Algorithm>,
+    key: DecodingKey,
+}
+
+impl KeySet {
+    /// Reads a JWKS, skipping keys that are symmetric, for encryption, or of an unknown kind.
+    /// `None` if the document is no JWKS.
+    pub fn from_jwks(document: &Value) -> Option<Self> {
+        let keys = document.get("keys")?.as_array()?;
+        Some(Self {
+            keys: keys
+                .iter()
+                .filter_map(PublicKey::from_jwk)
+                .take(MAX_KEYS)
+                .collect(),
+        })
+    }
+
+    /// Reads one RSA, P-256, P-384 or Ed25519 public key, which then serves for any `kid`.
+    pub fn from_pem(pem: &str) -> Option<Self> {
+        let key = PublicKey::from_pem(pem)?;
+        Some(Self { keys: vec![key] })
+    }
+
+    /// Narrows each key to `allowed`, unless that is empty.
+    pub fn only(mut self, allowed: &[Algorithm]) -> Self {
+        if !allowed.is_empty() {
+            for key in &mut self.keys {
+                key.algorithms
+                    .retain(|algorithm| allowed.contains(algorithm));
+            }
+        }
+        self
+    }
+
+    /// How many keys can verify anything.
+    pub fn usable(&self) -> usize {
+        self.keys
+            .iter()
+            .filter(|key| !key.algorithms.is_empty())
+            .count()
+    }
+
+    pub(super) fn candidates(
+        &self,
+        id: Option<&str>,
+        algorithm: Algorithm,
+    ) -> Result<Vec<&DecodingKey>, Invalid> {
+        let is_named =
+            |key: &&PublicKey| id.is_none() || key.id.is_none() || key.id.as_deref() == id;
+        let mut named = self.keys.iter().filter(is_named).peekable();
+        named.peek().ok_or(Invalid::UnknownKey)?;
+        let fitting = named.filter(|key| key.algorithms.contains(&algorithm));
+        let candidates: Vec<_> = fitting.map(|key| &key.key).take(MAX_CANDIDATES).collect();
+        if candidates.is_empty() {
+            Err(Invalid::Algorithm)
+        } else {
+            Ok(candidates)
+        }
+    }
+}
+
+impl PublicKey {
+    fn from_jwk(member: &Value) -> Option<Self> {
+        if !is_for_verifying(member) {
+            return None;
+        }
+        // `alg` is judged below: the parser would refuse a name that it does not know.
+        let mut material = member.as_object()?.clone();
+        let pinned = material.remove("alg");
+        let jwk: Jwk = serde_json::from_value(material.into()).ok()?;
+        let mut algorithms = fitting_algorithms(&jwk.algorithm)?.to_vec();
+        if let Some(name) = pinned {
+            let pinned = name
+                .as_str()?
+                .parse()
+                .ok()
+                .filter(|one| algorithms.contains(one))?;
+            algorithms = vec![pinned];
+        }
+        let key = DecodingKey::from_jwk(&jwk).ok()?;
+        Some(Self {
+            id: jwk.common.key_id,
+            algorithms,
+            key,
+        })
+    }
+
+    fn from_pem(pem: &str) -> Option<Self> {
+        if pem.contains("PRIVATE KEY") {
+            return None;
+        }
+        let bytes = pem.as_bytes();
+        let (key, algorithms) = if let Ok(key) = DecodingKey::from_rsa_pem(bytes) {
+            (key, AlgorithmFamily::Rsa.algorithms().to_vec())
+        } else if let Ok(key) = DecodingKey::from_ec_pem(bytes) {
+            match key.try_get_as_bytes().ok()?.len() {
+                P256_POINT => (key, vec![Algorithm::ES256]),
+                P384_POINT => (key, vec![Algorithm::ES384]),
+                _ => return None,
+            }
+        } else {
+            (
+                DecodingKey::from_ed_pem(bytes).ok()?,
+                vec![Algorithm::EdDSA],
+            )
+        };
+        Some(Self {
+            id: None,
+            algorithms,
+            key,
+        })
+    }
+}
+
+/// RFC 7517 §4.2 and §4.3.
+fn is_for_verifying(jwk: &Value) -> bool {
+    let operations = jwk.get("key_ops").and_then(Value::as_array);
+    jwk.get("use").is_none_or(|purpose| purpose == "sig")
+        && operations.is_none_or(|operations| operations.iter().any(|one| one == "verify"))
+}
+
+fn fitting_algorithms(parameters: &AlgorithmParameters) -> Option<&'static [Algorithm]> {
+    match parameters {
+        AlgorithmParameters::RSA(_) => Some(AlgorithmFamily::Rsa.algorithms()),
+        AlgorithmParameters::EllipticCurve(key) => match key.curve {
+            EllipticCurve::P256 => Some(&[Algorithm::ES256]),
+            EllipticCurve::P384 => Some(&[Algorithm::ES384]),
+            _ => None,
+        },
+        AlgorithmParameters::OctetKeyPair(key) if key.curve == EllipticCurve::Ed25519 => {
+            Some(&[Algorithm::EdDSA])
+        }
+        _ => None,
+    }
+}

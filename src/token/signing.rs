@@ -1,0 +1,148 @@
+//! A private key that signs JWTs.
+//!
+//! It keeps the parsed key: `jsonwebtoken::encode` would parse and check it again for each token,
+//! which costs more than the signature.
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::error::Unspecified;
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::rsa::KeySize;
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RSA_PKCS1_SHA256,
+    RsaKeyPair,
+};
+use jsonwebtoken::Algorithm;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::refusal::{Code, Refusal};
+use crate::seal::{base64url, digest};
+
+pub struct SigningKey {
+    id: String,
+    algorithm: Algorithm,
+    pair: Pair,
+}
+
+enum Pair {
+    Ecdsa(EcdsaKeyPair),
+    Ed25519(Ed25519KeyPair),
+    Rsa(RsaKeyPair),
+}
+
+impl SigningKey {
+    /// A new ES256, EdDSA or RS256 key.
+    pub fn generate(algorithm: Algorithm) -> Result<Self, Refusal> {
+        let pair = match algorithm {
+            Algorithm::ES256 => {
+                EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map(Pair::Ecdsa)
+            }
+            Algorithm::EdDSA => Ed25519KeyPair::generate().map(Pair::Ed25519),
+            Algorithm::RS256 => RsaKeyPair::generate(KeySize::Rsa2048).map(Pair::Rsa),
+            _ => Err(Unspecified),
+        };
+        Ok(Self::new(algorithm, pair.map_err(key_failure)?))
+    }
+
+    pub(super) fn from_pkcs8(algorithm: Algorithm, der: &[u8]) -> Result<Self, Refusal> {
+        let pair = match algorithm {
+            Algorithm::ES256 => {
+                EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der).map(Pair::Ecdsa)
+            }
+            Algorithm::EdDSA => Ed25519KeyPair::from_pkcs8(der).map(Pair::Ed25519),
+            _ => RsaKeyPair::from_pkcs8(der).map(Pair::Rsa),
+        };
+        Ok(Self::new(algorithm, pair.map_err(key_failure)?))
+    }
+
+    fn new(algorithm: Algorithm, pair: Pair) -> Self {
+        // RFC 7638: the id is the digest of the required members, in order.
+        let id = digest(&pair.public_members().to_string());
+        Self {
+            id,
+            algorithm,
+            pair,
+        }
+    }
+
+    pub(super) fn to_pkcs8(&self) -> Result<Vec<u8>, Refusal> {
+        match &self.pair {
+            Pair::Ecdsa(pair) => pair.to_pkcs8v1().map(|der| der.as_ref().to_vec()),
+            Pair::Ed25519(pair) => pair.to_pkcs8v1().map(|der| der.as_ref().to_vec()),
+            Pair::Rsa(pair) => pair.as_der().map(|der| der.as_ref().to_vec()),
+        }
+        .map_err(key_failure)
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub fn public_jwk(&self) -> Value {
+        let mut jwk = self.pair.public_members();
+        jwk["kid"] = json!(self.id);
+        jwk["alg"] = json!(self.algorithm);
+        jwk["use"] = json!("sig");
+        jwk
+    }
+
+    /// A compact JWT whose header has `typ`, `alg` and `kid`.
+    pub fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String, Refusal> {
+        let header = json!({ "typ": typ, "alg": self.algorithm, "kid": self.id });
+        let claims = serde_json::to_vec(claims).map_err(key_failure)?;
+        self.sign_parts(header.to_string().as_bytes(), &claims)
+    }
+
+    pub(super) fn sign_parts(&self, header: &[u8], claims: &[u8]) -> Result<String, Refusal> {
+        let signed_text = format!("{}.{}", base64url(header), base64url(claims));
+        let signature = self
+            .pair
+            .sign(signed_text.as_bytes())
+            .map_err(key_failure)?;
+        Ok(format!("{signed_text}.{signature}"))
+    }
+}
+
+impl Pair {
+    fn sign(&self, message: &[u8]) -> Result<String, Unspecified> {
+        match self {
+            Self::Ecdsa(pair) => pair.sign(&SystemRandom::new(), message).map(base64url),
+            Self::Ed25519(pair) => pair.try_sign(message).map(base64url),
+            Self::Rsa(pair) => {
+                let mut signature = vec![0; pair.public_modulus_len()];
+                pair.sign(
+                    &RSA_PKCS1_SHA256,
+                    &SystemRandom::new(),
+                    message,
+                    &mut signature,
+                )?;
+                Ok(base64url(signature))
+            }
+        }
+    }
+
+    fn public_members(&self) -> Value {
+        match self {
+            Self::Ecdsa(pair) => {
+                // An uncompressed point: one marker byte, then both coordinates.
+                let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
+                json!({ "crv": "P-256", "kty": "EC", "x": base64url(x), "y": base64url(y) })
+            }
+            Self::Ed25519(pair) => {
+                json!({ "crv": "Ed25519", "kty": "OKP", "x": base64url(pair.public_key()) })
+            }
+            Self::Rsa(pair) => {
+                let key = pair.public_key();
+                let e = base64url(key.exponent().big_endian_without_leading_zero());
+                let n = base64url(key.modulus().big_endian_without_leading_zero());
+                json!({ "e": e, "kty": "RSA", "n": n })
+            }
+        }
+    }
+}
+
+fn key_failure(cause: impl std::fmt::Display) -> Refusal {
+    Code::Unavailable
+        .because("the gateway cannot use its signing key")
+        .caused_by(cause)
+}
