@@ -1,0 +1,89 @@
+//! The limits on what reaches any store, so that all three answer odd input alike.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::{Cursor, Entry, Expect, Feed, Kind, Page, Revision, Store, StoreError, Stored};
+
+const MAX_NAME_LEN: usize = 128;
+const MAX_TAGS: usize = 16;
+const MAX_VALUE_LEN: usize = 4 << 20;
+
+/// Refuses to write what is past the limits, and so finds nothing under a malformed name.
+pub struct Checked<S>(pub S);
+
+#[async_trait]
+impl<S: Store> Store for Checked<S> {
+    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError> {
+        if !is_name(id) {
+            return Ok(None);
+        }
+        trace("get", kind);
+        self.0.get(kind, id).await
+    }
+
+    async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
+        if let Some(fault) = fault_of(&entry) {
+            let kind = entry.kind.name();
+            return Err(StoreError::Failed(format!("a {kind} record has {fault}")));
+        }
+        trace("put", entry.kind);
+        self.0.put(entry, expect).await
+    }
+
+    async fn take(
+        &self,
+        kind: Kind,
+        id: &str,
+        revision: Option<Revision>,
+    ) -> Result<Option<Stored>, StoreError> {
+        if !is_name(id) {
+            return Ok(None);
+        }
+        trace("take", kind);
+        self.0.take(kind, id, revision).await
+    }
+
+    async fn list(&self, kind: Kind, mut page: Page<'_>) -> Result<Vec<Stored>, StoreError> {
+        page.after = page.after.filter(|after| !after.is_empty());
+        if page.limit == 0 || !page.tag.into_iter().chain(page.after).all(is_name) {
+            return Ok(Vec::new());
+        }
+        trace("list", kind);
+        self.0.list(kind, page).await
+    }
+
+    async fn count(&self, kind: Kind) -> Result<u64, StoreError> {
+        trace("count", kind);
+        self.0.count(kind).await
+    }
+
+    async fn changes(&self, cursor: Option<&Cursor>, wait: Duration) -> Result<Feed, StoreError> {
+        self.0.changes(cursor, wait).await
+    }
+
+    async fn sweep(&self) -> Result<bool, StoreError> {
+        self.0.sweep().await
+    }
+}
+
+fn fault_of(entry: &Entry) -> Option<&'static str> {
+    if !is_name(&entry.id) {
+        Some("a malformed id")
+    } else if entry.tags.len() > MAX_TAGS || !entry.tags.iter().all(|tag| is_name(tag)) {
+        Some("malformed tags")
+    } else if entry.value.len() > MAX_VALUE_LEN {
+        Some("a value of more than 4 MiB")
+    } else {
+        None
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    (1..=MAX_NAME_LEN).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+fn trace(operation: &str, kind: Kind) {
+    tracing::trace!(operation, kind = kind.name(), "store operation");
+}

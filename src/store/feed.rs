@@ -1,0 +1,102 @@
+//! The feed of changes, read from a log that each store appends to in the same step as the write.
+//!
+//! A notification only says when to look, so losing one loses nothing. A cursor names the last
+//! change seen by its position and its random mark. If that very change is no longer there, the log
+//! was trimmed, lost or restored from a backup, and the reader is told that anything may have changed.
+
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Cursor, Feed, Kind, StoreError};
+
+/// How many changes a log keeps at least, and one more than a reader is told of at most.
+pub const KEPT: u32 = 10_000;
+
+/// After a notification, so that under load one read serves many writes.
+const GATHER: Duration = Duration::from_millis(20);
+
+pub trait Log {
+    /// How often to look when no notification comes.
+    const POLL: Duration;
+
+    /// Rung when the log may have grown.
+    fn bell(&self) -> &Notify;
+
+    async fn newest(&self) -> Result<Option<Change>, StoreError>;
+
+    /// Up to `KEPT` changes in the order of their commits, beginning at `position` or the oldest.
+    async fn read_from(&self, position: Option<&str>) -> Result<Vec<Change>, StoreError>;
+}
+
+pub struct Change {
+    pub position: String,
+    pub mark: i64,
+    pub kind: String,
+    pub id: String,
+}
+
+pub async fn follow<L: Log>(
+    log: &L,
+    cursor: Option<&Cursor>,
+    wait: Duration,
+) -> Result<Feed, StoreError> {
+    let Some(cursor) = cursor else {
+        return start_over(log).await;
+    };
+    let deadline = Instant::now() + wait;
+    loop {
+        // Made before the read, so that a write in between still wakes it.
+        let rung = log.bell().notified();
+        let Some(news) = changes_after(log, cursor).await? else {
+            return start_over(log).await;
+        };
+        if !news.is_empty() || Instant::now() >= deadline {
+            return Ok(Feed {
+                cursor: news.last().map_or_else(|| cursor.clone(), Change::cursor),
+                changed: news.into_iter().map(Change::into_key).collect(),
+            });
+        }
+        let next_look = deadline.min(Instant::now() + L::POLL);
+        if timeout_at(next_look, rung).await.is_ok() {
+            sleep(GATHER).await;
+        }
+    }
+}
+
+/// `None` unless the log provably holds all of them.
+async fn changes_after(log: &impl Log, cursor: &Cursor) -> Result<Option<Vec<Change>>, StoreError> {
+    let position = cursor.0.split_once(' ').map(|(position, _)| position);
+    let mut changes = log.read_from(position).await?;
+    if changes.len() >= KEPT as usize {
+        return Ok(None);
+    }
+    if position.is_some() {
+        if changes.first().map(Change::cursor).as_ref() != Some(cursor) {
+            return Ok(None);
+        }
+        changes.remove(0);
+    }
+    Ok(Some(changes))
+}
+
+async fn start_over(log: &impl Log) -> Result<Feed, StoreError> {
+    let before_the_first = || Cursor(String::new());
+    let newest = log.newest().await?;
+    Ok(Feed {
+        cursor: newest.map_or_else(before_the_first, |change| change.cursor()),
+        changed: None,
+    })
+}
+
+impl Change {
+    fn cursor(&self) -> Cursor {
+        Cursor(format!("{} {}", self.position, self.mark))
+    }
+
+    fn into_key(self) -> Option<(Kind, String)> {
+        let kind = Kind::ALL.into_iter().find(|kind| kind.name() == self.kind)?;
+        Some((kind, self.id))
+    }
+}

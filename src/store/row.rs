@@ -1,0 +1,58 @@
+//! An entry as the columns that all three stores keep.
+
+use super::{Entry, Kind, Revision, Stored};
+use crate::clock::Timestamp;
+use crate::seal;
+
+pub struct Row {
+    pub id: String,
+    pub value: Vec<u8>,
+    /// Joined by spaces, which no tag contains.
+    pub tags: String,
+    pub expires_at: i64,
+    pub revision: i64,
+}
+
+/// The expiry of an entry that has none.
+pub const NEVER: i64 = i64::MAX;
+
+impl Row {
+    /// Its revision is random rather than counted, so that none repeats even after a restore.
+    pub fn new(entry: Entry) -> Self {
+        Self {
+            id: entry.id,
+            value: entry.value,
+            tags: entry.tags.join(" "),
+            expires_at: entry.expires_at.map_or(NEVER, millis),
+            revision: random(),
+        }
+    }
+
+    pub fn into_stored(self, kind: Kind) -> Stored {
+        let expires_at = (self.expires_at != NEVER)
+            .then(|| Timestamp::from_millis(self.expires_at.try_into().unwrap_or(0)));
+        Stored {
+            entry: Entry {
+                kind,
+                id: self.id,
+                value: self.value,
+                tags: self.tags.split_whitespace().map(str::to_owned).collect(),
+                expires_at,
+            },
+            revision: Revision(self.revision),
+        }
+    }
+}
+
+/// The gateway's clock set each expiry, so it judges them too, and the server's is never asked.
+pub fn now() -> i64 {
+    millis(Timestamp::now())
+}
+
+pub fn random() -> i64 {
+    i64::from_be_bytes(seal::random_bytes())
+}
+
+fn millis(time: Timestamp) -> i64 {
+    time.millis().cast_signed()
+}

@@ -1,0 +1,125 @@
+//! The store of one machine: an SQLite file, which the gateway and its commands may share.
+
+mod read;
+mod schema;
+mod worker;
+mod write;
+
+use std::path::Path;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::sync::Notify;
+
+use self::worker::Worker;
+use super::feed::{self, Change, Log};
+use super::folder::Folder;
+use super::row::Row;
+use super::{Cursor, Entry, Expect, Feed, Kind, Page, Revision, Store, StoreError, Stored};
+
+pub struct Sqlite {
+    lookups: Worker,
+    /// Apart from `lookups`, so that a long list never holds up a request.
+    scans: Worker,
+    writes: Worker,
+    bell: Notify,
+}
+
+impl Sqlite {
+    pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
+        let folder = Folder::lock(data_dir)?;
+        Ok(Self {
+            writes: Worker::writer(schema::open_writer(&folder)?)?,
+            lookups: Worker::reader(schema::open_reader(&folder)?)?,
+            scans: Worker::reader(schema::open_reader(&folder)?)?,
+            bell: Notify::new(),
+        })
+    }
+
+    fn announce(&self, kind: Kind) {
+        if kind.is_watched() {
+            self.bell.notify_waiters();
+        }
+    }
+}
+
+#[async_trait]
+impl Store for Sqlite {
+    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError> {
+        let id = id.to_owned();
+        let row = self.lookups.run(move |db| read::get(db, kind, &id)).await?;
+        Ok(row.map(|row| row.into_stored(kind)))
+    }
+
+    async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
+        let (kind, row) = (entry.kind, Row::new(entry));
+        let revision = Revision(row.revision);
+        let put = self.writes.run(move |db| write::put(db, kind, &row, expect));
+        let written = put.await?;
+        self.announce(kind);
+        Ok(written.then_some(revision))
+    }
+
+    async fn take(
+        &self,
+        kind: Kind,
+        id: &str,
+        revision: Option<Revision>,
+    ) -> Result<Option<Stored>, StoreError> {
+        let id = id.to_owned();
+        let take = self.writes.run(move |db| write::take(db, kind, &id, revision));
+        let row = take.await?;
+        self.announce(kind);
+        Ok(row.map(|row| row.into_stored(kind)))
+    }
+
+    async fn list(&self, kind: Kind, page: Page<'_>) -> Result<Vec<Stored>, StoreError> {
+        let tag = page.tag.map(str::to_owned);
+        let after = page.after.unwrap_or_default().to_owned();
+        let limit = page.limit.try_into().unwrap_or(i64::MAX);
+        let list = self.scans.run(move |db| match tag {
+            Some(tag) => read::list_tagged(db, kind, &tag, &after, limit),
+            None => read::list(db, kind, &after, limit),
+        });
+        let rows = list.await?.into_iter();
+        Ok(rows.map(|row| row.into_stored(kind)).collect())
+    }
+
+    async fn count(&self, kind: Kind) -> Result<u64, StoreError> {
+        let count = self.lookups.run(move |db| read::count(db, kind)).await?;
+        Ok(count.unsigned_abs())
+    }
+
+    async fn changes(&self, cursor: Option<&Cursor>, wait: Duration) -> Result<Feed, StoreError> {
+        feed::follow(self, cursor, wait).await
+    }
+
+    async fn sweep(&self) -> Result<bool, StoreError> {
+        self.writes.run(write::sweep).await
+    }
+}
+
+impl Log for Sqlite {
+    /// Nothing rings the bell for another process's write.
+    const POLL: Duration = Duration::from_millis(200);
+
+    fn bell(&self) -> &Notify {
+        &self.bell
+    }
+
+    async fn newest(&self) -> Result<Option<Change>, StoreError> {
+        self.lookups.run(read::newest_change).await
+    }
+
+    async fn read_from(&self, position: Option<&str>) -> Result<Vec<Change>, StoreError> {
+        let position = position.and_then(|text| text.parse().ok()).unwrap_or(0);
+        let read = self.lookups.run(move |db| read::changes_from(db, position));
+        read.await
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}

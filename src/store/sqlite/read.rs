@@ -1,0 +1,82 @@
+//! The queries that read.
+
+use rusqlite::{Connection, OptionalExtension, Result, params};
+
+use crate::store::Kind;
+use crate::store::feed::{Change, KEPT};
+use crate::store::row::{Row, now};
+
+pub fn get(db: &Connection, kind: Kind, id: &str) -> Result<Option<Row>> {
+    db.prepare_cached(
+        "SELECT id, value, tags, expires_at, revision FROM entries
+         WHERE kind = ? AND id = ? AND expires_at > ?",
+    )?
+    .query_row(params![kind.name(), id, now()], to_row)
+    .optional()
+}
+
+// In the two lists, `+` keeps the planner from the index on expiry, and CROSS JOIN fixes the order.
+
+pub fn list(db: &Connection, kind: Kind, after: &str, limit: i64) -> Result<Vec<Row>> {
+    db.prepare_cached(
+        "SELECT id, value, tags, expires_at, revision FROM entries
+         WHERE kind = ? AND id > ? AND +expires_at > ? ORDER BY id LIMIT ?",
+    )?
+    .query_map(params![kind.name(), after, now(), limit], to_row)?
+    .collect()
+}
+
+pub fn list_tagged(
+    db: &Connection,
+    kind: Kind,
+    tag: &str,
+    after: &str,
+    limit: i64,
+) -> Result<Vec<Row>> {
+    db.prepare_cached(
+        "SELECT e.id, value, e.tags, expires_at, revision
+         FROM tags t CROSS JOIN entries e ON e.kind = t.kind AND e.id = t.id
+         WHERE t.kind = ? AND t.tag = ? AND t.id > ? AND +expires_at > ? ORDER BY t.id LIMIT ?",
+    )?
+    .query_map(params![kind.name(), tag, after, now(), limit], to_row)?
+    .collect()
+}
+
+pub fn count(db: &Connection, kind: Kind) -> Result<i64> {
+    db.prepare_cached("SELECT coalesce(sum(entries), 0) FROM counts WHERE kind = ?")?
+        .query_row([kind.name()], |row| row.get(0))
+}
+
+pub fn newest_change(db: &Connection) -> Result<Option<Change>> {
+    db.prepare_cached("SELECT position, mark, kind, id FROM changes ORDER BY position DESC LIMIT 1")?
+        .query_row([], to_change)
+        .optional()
+}
+
+pub fn changes_from(db: &Connection, position: i64) -> Result<Vec<Change>> {
+    db.prepare_cached(
+        "SELECT position, mark, kind, id FROM changes WHERE position >= ? ORDER BY position",
+    )?
+    .query_map([position], to_change)?
+    .take(KEPT as usize)
+    .collect()
+}
+
+fn to_row(row: &rusqlite::Row) -> Result<Row> {
+    Ok(Row {
+        id: row.get(0)?,
+        value: row.get(1)?,
+        tags: row.get(2)?,
+        expires_at: row.get(3)?,
+        revision: row.get(4)?,
+    })
+}
+
+fn to_change(row: &rusqlite::Row) -> Result<Change> {
+    Ok(Change {
+        position: row.get::<_, i64>(0)?.to_string(),
+        mark: row.get(1)?,
+        kind: row.get(2)?,
+        id: row.get(3)?,
+    })
+}

@@ -1,0 +1,140 @@
+//! The statements that write. Each function runs inside the writer's transaction.
+
+use rusqlite::{Connection, OptionalExtension, Result, params};
+
+use super::read;
+use crate::store::feed::KEPT;
+use crate::store::row::{Row, now, random};
+use crate::store::{Expect, Kind, Revision, SWEEP_BATCH};
+
+/// False if `expect` does not hold.
+pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<bool> {
+    let old = find(db, kind, &row.id)?;
+    let live = old.as_ref().filter(|old| old.expires_at > now());
+    let holds = match expect {
+        Expect::Anything => true,
+        Expect::Absent => live.is_none(),
+        Expect::Revision(Revision(wanted)) => live.is_some_and(|old| old.revision == wanted),
+    };
+    if !holds {
+        return Ok(false);
+    }
+    let Row {
+        id,
+        value,
+        tags,
+        expires_at,
+        revision,
+    } = row;
+    let name = kind.name();
+    // An index is rewritten for each column that an UPDATE names, so the expiry is set apart.
+    if let Some(old) = old {
+        db.prepare_cached("UPDATE entries SET value = ?, tags = ?, revision = ? WHERE rowid = ?")?
+            .execute(params![value, tags, revision, old.rowid])?;
+        db.prepare_cached(
+            "UPDATE entries SET expires_at = ?1 WHERE rowid = ?2 AND expires_at != ?1",
+        )?
+        .execute([*expires_at, old.rowid])?;
+        retag(db, name, id, &old.tags, tags)?;
+    } else {
+        db.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)")?
+            .execute(params![name, id, tags, expires_at, revision, value])?;
+        retag(db, name, id, "", tags)?;
+        add_to_count(db, name, 1)?;
+    }
+    log_change(db, kind, id)?;
+    Ok(true)
+}
+
+pub fn take(
+    db: &Connection,
+    kind: Kind,
+    id: &str,
+    revision: Option<Revision>,
+) -> Result<Option<Row>> {
+    let is_wanted = |row: &Row| revision.is_none_or(|Revision(wanted)| wanted == row.revision);
+    let row = read::get(db, kind, id)?.filter(is_wanted);
+    if let Some(row) = &row {
+        delete(db, kind.name(), id, &row.tags)?;
+        log_change(db, kind, id)?;
+    }
+    Ok(row)
+}
+
+pub fn sweep(db: &Connection) -> Result<bool> {
+    let expired: Vec<(String, String, String)> = db
+        .prepare_cached("SELECT kind, id, tags FROM entries WHERE expires_at <= ? LIMIT ?")?
+        .query_map(params![now(), SWEEP_BATCH], |row| row.try_into())?
+        .collect::<Result<_>>()?;
+    for (kind, id, tags) in &expired {
+        delete(db, kind, id, tags)?;
+    }
+    let trimmed = db
+        .prepare_cached(
+            "DELETE FROM changes WHERE position < min(
+                 (SELECT max(position) FROM changes) - ?, (SELECT min(position) FROM changes) + ?)",
+        )?
+        .execute([KEPT, SWEEP_BATCH])?;
+    Ok(expired.len().max(trimmed) >= SWEEP_BATCH as usize)
+}
+
+/// What is stored under an id, expired or not.
+struct Old {
+    rowid: i64,
+    tags: String,
+    expires_at: i64,
+    revision: i64,
+}
+
+fn find(db: &Connection, kind: Kind, id: &str) -> Result<Option<Old>> {
+    db.prepare_cached(
+        "SELECT rowid, tags, expires_at, revision FROM entries WHERE kind = ? AND id = ?",
+    )?
+    .query_row([kind.name(), id], |row| {
+        Ok(Old {
+            rowid: row.get(0)?,
+            tags: row.get(1)?,
+            expires_at: row.get(2)?,
+            revision: row.get(3)?,
+        })
+    })
+    .optional()
+}
+
+fn delete(db: &Connection, kind: &str, id: &str, tags: &str) -> Result<()> {
+    db.prepare_cached("DELETE FROM entries WHERE kind = ? AND id = ?")?
+        .execute([kind, id])?;
+    retag(db, kind, id, tags, "")?;
+    add_to_count(db, kind, -1)
+}
+
+fn retag(db: &Connection, kind: &str, id: &str, old: &str, new: &str) -> Result<()> {
+    if old == new {
+        return Ok(());
+    }
+    for tag in old.split_whitespace() {
+        db.prepare_cached("DELETE FROM tags WHERE kind = ? AND tag = ? AND id = ?")?
+            .execute([kind, tag, id])?;
+    }
+    for tag in new.split_whitespace() {
+        db.prepare_cached("INSERT OR IGNORE INTO tags VALUES (?, ?, ?)")?
+            .execute([kind, tag, id])?;
+    }
+    Ok(())
+}
+
+fn add_to_count(db: &Connection, kind: &str, step: i64) -> Result<()> {
+    db.prepare_cached(
+        "INSERT INTO counts VALUES (?1, ?2) ON CONFLICT DO UPDATE SET entries = entries + ?2",
+    )?
+    .execute(params![kind, step])?;
+    Ok(())
+}
+
+fn log_change(db: &Connection, kind: Kind, id: &str) -> Result<()> {
+    if kind.is_watched() {
+        db.prepare_cached("INSERT INTO changes (mark, kind, id) VALUES (?, ?, ?)")?
+            .execute(params![random(), kind.name(), id])?;
+    }
+    Ok(())
+}
