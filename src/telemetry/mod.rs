@@ -1,1 +1,19 @@
+//! What the operator can see: the log, audit events and metrics.
 
+mod audit;
+mod histogram;
+mod line;
+mod log;
+pub mod metrics;
+mod once;
+mod printable;
+mod queue;
+mod refusals;
+mod request;
+
+pub use audit::Audit;
+pub use log::{Flush, init, reload};
+pub use once::first_time;
+pub use printable::printable;
+pub use refusals::{latest_refusals, refused};
+pub use request::{RequestId, Served};

@@ -1,0 +1,81 @@
+//! Who did what: sign-ins, grants, revocations, refusals and tool calls.
+
+use std::fmt::Display;
+
+use tracing::Level;
+
+use super::line::Line;
+use super::{RequestId, log};
+
+#[must_use = "an event counts only once it is recorded"]
+pub struct Audit {
+    line: Line,
+    sink: fn(Line),
+}
+
+impl Audit {
+    pub fn new(event: &'static str) -> Self {
+        Self::with_sink(event, Level::INFO, |line| log::write_audit(&line))
+    }
+
+    pub(super) fn with_sink(event: &'static str, level: Level, sink: fn(Line)) -> Self {
+        let mut line = Line::new(level, "audit");
+        line.add("event", event);
+        Self { line, sink }
+    }
+
+    pub fn subject(self, subject: impl MaybeText) -> Self {
+        self.optional("subject", subject)
+    }
+
+    pub fn client(self, client: impl MaybeText) -> Self {
+        self.optional("client", client)
+    }
+
+    pub fn actor(self, actor: impl MaybeText) -> Self {
+        self.optional("actor", actor)
+    }
+
+    pub fn reason(self, reason: impl Display) -> Self {
+        self.field("reason", reason)
+    }
+
+    pub fn request(self, id: RequestId) -> Self {
+        self.field("request_id", id)
+    }
+
+    /// `value` must hold no token or secret.
+    pub fn field(mut self, name: &'static str, value: impl Display) -> Self {
+        self.line.add_text(name, value);
+        self
+    }
+
+    /// A field that is left out when there is no value.
+    pub fn optional(self, name: &'static str, value: impl MaybeText) -> Self {
+        match value.text() {
+            Some(text) => self.field(name, text),
+            None => self,
+        }
+    }
+
+    pub fn record(self) {
+        (self.sink)(self.line);
+    }
+}
+
+/// Borrowed text, or an `Option` of it.
+pub trait MaybeText: Copy {
+    fn text(&self) -> Option<&str>;
+}
+
+impl<T: AsRef<str> + ?Sized> MaybeText for &T {
+    fn text(&self) -> Option<&str> {
+        Some((*self).as_ref())
+    }
+}
+
+impl<T: MaybeText> MaybeText for Option<T> {
+    fn text(&self) -> Option<&str> {
+        self.as_ref()?.text()
+    }
+}

@@ -1,0 +1,155 @@
+//! The process's log: which events are written, in what form, and where.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use arc_swap::ArcSwap;
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
+use super::line::Line;
+use super::queue::Queue;
+use crate::config::{self, LogFormat, LogLevel, LogRequests};
+
+static LOG: OnceLock<Log> = OnceLock::new();
+
+struct Log {
+    settings: ArcSwap<config::Log>,
+    on_terminal: bool,
+    stderr: Queue,
+    audit_file: Option<Queue>,
+}
+
+/// Starts the log. Keep the result until the process ends.
+pub fn init(settings: &config::Log) -> io::Result<Flush> {
+    let audit_file = settings.audit_file.as_deref().map(open).transpose()?;
+    let log = Log {
+        settings: ArcSwap::from_pointee(settings.clone()),
+        on_terminal: io::stderr().is_terminal(),
+        stderr: Queue::start(io::stderr())?,
+        audit_file: audit_file.map(Queue::start).transpose()?,
+    };
+    let log = LOG.get_or_init(|| log);
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(log))
+        .map_err(io::Error::other)?;
+    Ok(Flush(log))
+}
+
+/// Applies all of `settings` but `audit_file`.
+pub fn reload(settings: &config::Log) {
+    if let Some(log) = LOG.get() {
+        log.settings.store(settings.clone().into());
+        tracing::callsite::rebuild_interest_cache();
+    }
+}
+
+/// Writes out the queued lines when dropped.
+#[must_use]
+pub struct Flush(&'static Log);
+
+impl Drop for Flush {
+    fn drop(&mut self) {
+        self.0.audit_file.iter().for_each(Queue::flush);
+        self.0.stderr.flush();
+    }
+}
+
+/// Writes `line` if its level is on.
+pub(super) fn write(line: &Line) {
+    if let Some(log) = LOG.get().filter(|log| line.level <= log.level()) {
+        log.write(line);
+    }
+}
+
+/// No level switches an audit event off. One that needs attention is in the log either way.
+pub(super) fn write_audit(line: &Line) {
+    let Some(log) = LOG.get() else { return };
+    if let Some(file) = &log.audit_file {
+        file.push(line.to_json());
+    }
+    if log.audit_file.is_none() || line.level < Level::INFO {
+        log.write(line);
+    }
+}
+
+pub(super) fn requests() -> LogRequests {
+    LOG.get()
+        .map_or(LogRequests::None, |log| log.settings.load().requests)
+}
+
+impl Log {
+    fn write(&self, line: &Line) {
+        self.stderr.push(match self.settings.load().format {
+            LogFormat::Auto if self.on_terminal => line.to_text(),
+            LogFormat::Text => line.to_text(),
+            LogFormat::Auto | LogFormat::Json => line.to_json(),
+        });
+    }
+
+    fn level(&self) -> Level {
+        match self.settings.load().level {
+            LogLevel::Error => Level::ERROR,
+            LogLevel::Warn => Level::WARN,
+            LogLevel::Info => Level::INFO,
+            LogLevel::Debug => Level::DEBUG,
+            LogLevel::Trace => Level::TRACE,
+        }
+    }
+}
+
+impl<S: Subscriber> Layer<S> for &'static Log {
+    fn register_callsite(
+        &self,
+        event: &'static Metadata<'static>,
+    ) -> tracing::subscriber::Interest {
+        if is_wanted(event.target(), *event.level(), self.level()) {
+            tracing::subscriber::Interest::always()
+        } else {
+            tracing::subscriber::Interest::never()
+        }
+    }
+
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let metadata = event.metadata();
+        if is_wanted(metadata.target(), *metadata.level(), self.level()) {
+            let mut line = Line::new(*metadata.level(), "");
+            event.record(&mut line);
+            self.write(&line);
+        }
+    }
+}
+
+/// Dependencies are heard only when they warn: their chatter holds headers, and so tokens.
+fn is_wanted(target: &str, level: Level, configured: Level) -> bool {
+    let is_ours = target.split("::").next() == Some(env!("CARGO_CRATE_NAME"));
+    level <= configured && (is_ours || level <= Level::WARN)
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+        .create(true)
+        .append(true)
+        .open(path)
+        .map_err(|error| {
+            let message = format!("cannot open the audit file {}: {error}", path.display());
+            io::Error::new(error.kind(), message)
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dependency_is_never_heard_below_a_warning() {
+        assert!(is_wanted("swapgate::proxy", Level::DEBUG, Level::DEBUG));
+        assert!(!is_wanted("swapgate::proxy", Level::DEBUG, Level::INFO));
+        assert!(!is_wanted("h2::codec", Level::INFO, Level::TRACE));
+        assert!(is_wanted("h2::codec", Level::WARN, Level::INFO));
+    }
+}

@@ -1,0 +1,174 @@
+//! Prometheus metrics. Every label comes from the code or the config, so their number is bounded.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use http::StatusCode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::registry::Registry;
+
+use super::histogram::Histogram;
+use crate::config::Grant;
+use crate::refusal::Code;
+
+type Labels<const N: usize, Value = &'static str> = [(&'static str, Value); N];
+
+static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::default);
+
+#[derive(Default)]
+struct Metrics {
+    requests: Family<Labels<2, String>, Counter>,
+    request_duration: Family<Labels<1, String>, Histogram>,
+    refusals: Family<Labels<1>, Counter>,
+    grants: Family<Labels<1>, Counter>,
+    upstream_calls: Family<Labels<3, String>, Counter>,
+    upstream_duration: Family<Labels<1, String>, Histogram>,
+    cache_hits: Counter,
+    cache_misses: Counter,
+    store_calls: Family<Labels<2>, Counter>,
+    store_duration: Histogram,
+    log_lines_dropped: Counter,
+}
+
+/// All metrics, in the `OpenMetrics` text format.
+pub fn encode() -> String {
+    let mut registry = Registry::with_prefix("swapgate");
+    macro_rules! register {
+        ($($field:ident $($unit:literal)?: $help:literal,)+) => {$(
+            registry.register(concat!(stringify!($field) $(, $unit)?), $help, METRICS.$field.clone());
+        )+};
+    }
+    register! {
+        requests: "Requests answered, by route and class of status",
+        request_duration "_seconds": "Time until the response headers",
+        refusals: "Requests refused, by reason",
+        grants: "Tokens issued, by grant",
+        upstream_calls: "Calls to upstreams and issuers",
+        upstream_duration "_seconds": "Time that calls to upstreams and issuers took",
+        cache_hits: "Credentials that were already known",
+        cache_misses: "Credentials that had to be verified",
+        store_calls: "Calls to the store",
+        store_duration "_seconds": "Time that calls to the store took",
+        log_lines_dropped: "Log and audit lines that could not be written in time",
+    }
+    let mut text = String::new();
+    _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+    text
+}
+
+/// One route's counters. The route keeps them, so that a request costs no look-up.
+#[derive(Clone, Debug)]
+pub struct RouteMetrics {
+    by_status_class: [Counter; 5],
+    duration: Histogram,
+}
+
+impl RouteMetrics {
+    /// `route` is a configured path, or a fixed name for the gateway's own endpoints.
+    pub fn new(route: &str) -> Self {
+        let route = || ("route", route.to_owned());
+        let counter = |class: &str| {
+            let labels = [route(), ("status", class.to_owned())];
+            METRICS.requests.get_or_create_owned(&labels)
+        };
+        Self {
+            by_status_class: ["1xx", "2xx", "3xx", "4xx", "5xx"].map(counter),
+            duration: METRICS.request_duration.get_or_create_owned(&[route()]),
+        }
+    }
+
+    pub fn observe(&self, status: StatusCode, elapsed: Duration) {
+        let class = usize::from(status.as_u16() / 100).clamp(1, 5);
+        self.by_status_class[class - 1].inc();
+        self.duration.observe(elapsed);
+    }
+}
+
+pub fn grant(grant: Grant) {
+    let labels = [("grant", grant.as_str())];
+    METRICS.grants.get_or_create(&labels).inc();
+}
+
+/// `name` is that of a configured upstream or issuer.
+pub fn upstream_call(name: &str, call: &'static str, succeeded: bool, elapsed: Duration) {
+    let labels = [
+        ("upstream", name),
+        ("call", call),
+        ("outcome", outcome(succeeded)),
+    ]
+    .map(|(label, value)| (label, value.to_owned()));
+    METRICS.upstream_calls.get_or_create(&labels).inc();
+    let [upstream, ..] = labels;
+    METRICS
+        .upstream_duration
+        .get_or_create(&[upstream])
+        .observe(elapsed);
+}
+
+pub fn cache_hit() {
+    METRICS.cache_hits.inc();
+}
+
+pub fn cache_miss() {
+    METRICS.cache_misses.inc();
+}
+
+pub fn store_call(call: &'static str, succeeded: bool, elapsed: Duration) {
+    let labels = [("call", call), ("outcome", outcome(succeeded))];
+    METRICS.store_calls.get_or_create(&labels).inc();
+    METRICS.store_duration.observe(elapsed);
+}
+
+pub(super) fn refusal(code: Code) {
+    let labels = [("reason", reason(code))];
+    METRICS.refusals.get_or_create(&labels).inc();
+}
+
+pub(super) fn log_line_dropped() {
+    METRICS.log_lines_dropped.inc();
+}
+
+/// The wire's `error`, but finer where several codes share one.
+pub(super) fn reason(code: Code) -> &'static str {
+    match code {
+        Code::MethodNotAllowed => "method_not_allowed",
+        Code::RequestTimeout => "request_timeout",
+        Code::BodyTooLarge => "body_too_large",
+        Code::HeadersTooLarge => "headers_too_large",
+        Code::MissingCredential => "missing_credential",
+        Code::CheckFailed => "check_failed",
+        Code::PolicyDenied => "policy_denied",
+        other => other.error(),
+    }
+}
+
+fn outcome(succeeded: bool) -> &'static str {
+    if succeeded { "ok" } else { "error" }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_route_keeps_its_counts_across_a_reload() {
+        RouteMetrics::new("/counted").observe(StatusCode::OK, Duration::from_millis(1));
+        let reloaded = RouteMetrics::new("/counted");
+        reloaded.observe(StatusCode::OK, Duration::from_secs(60));
+        reloaded.observe(StatusCode::from_u16(999).unwrap(), Duration::ZERO);
+        let text = encode();
+        for sample in [
+            r#"requests_total{route="/counted",status="2xx"} 2"#,
+            r#"requests_total{route="/counted",status="5xx"} 1"#,
+            r#"request_duration_seconds_bucket{le="0.001",route="/counted"} 2"#,
+            r#"request_duration_seconds_bucket{le="+Inf",route="/counted"} 3"#,
+            r#"request_duration_seconds_sum{route="/counted"} 60.001"#,
+        ] {
+            assert!(
+                text.contains(&format!("swapgate_{sample}\n")),
+                "{sample} in {text}"
+            );
+        }
+    }
+}

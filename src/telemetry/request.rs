@@ -1,0 +1,107 @@
+//! A request's id, and its line in the log.
+
+use std::cell::Cell;
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::{HeaderValue, Method, StatusCode, Uri};
+use tracing::Level;
+
+use super::line::Line;
+use super::log;
+use crate::config::LogRequests;
+
+/// Ties what a client saw to what was logged. It is no secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RequestId(u64);
+
+impl RequestId {
+    /// A keyed hash of a count: no system call, and no hint of how busy the gateway is.
+    pub fn generate() -> Self {
+        thread_local! {
+            static COUNT: (RandomState, Cell<u64>) = Default::default();
+        }
+        COUNT.with(|(key, count)| Self(key.hash_one(count.replace(count.get() + 1))))
+    }
+
+    pub fn header_value(self) -> HeaderValue {
+        let digits: [u8; 16] = std::array::from_fn(|position| {
+            b"0123456789abcdef"[(self.0 >> (60 - 4 * position) & 0xf) as usize]
+        });
+        HeaderValue::from_bytes(&digits).expect("hex digits are a valid header value")
+    }
+}
+
+impl fmt::Display for RequestId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// A request whose response headers are ready.
+pub struct Served<'a> {
+    pub id: RequestId,
+    pub address: IpAddr,
+    pub method: &'a Method,
+    pub uri: &'a Uri,
+    pub status: StatusCode,
+    pub elapsed: Duration,
+}
+
+impl Served<'_> {
+    /// Writes its line, if `log.requests` asks for it.
+    pub fn log(&self) {
+        let wanted = match log::requests() {
+            LogRequests::All => true,
+            LogRequests::Denied => self.status.as_u16() >= 400,
+            LogRequests::None => false,
+        };
+        if wanted {
+            log::write(&self.line());
+        }
+    }
+
+    /// Without the query, which may hold a code.
+    fn line(&self) -> Line {
+        let mut line = Line::new(Level::INFO, "request");
+        line.add_text("request_id", self.id);
+        line.add_text("address", self.address);
+        line.add_text("method", self.method);
+        line.add_text("path", self.uri.path());
+        line.add("status", self.status.as_u16());
+        line.add("ms", (self.elapsed.as_secs_f64() * 1e6).round() / 1e3);
+        line
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_header_and_the_log_show_the_same_id() {
+        for id in [RequestId(0xab), RequestId::generate()] {
+            assert_eq!(id.header_value(), id.to_string());
+        }
+        assert_ne!(RequestId::generate(), RequestId::generate());
+    }
+
+    #[test]
+    fn the_query_is_never_logged() {
+        let served = Served {
+            id: RequestId(1),
+            address: [127, 0, 0, 1].into(),
+            method: &Method::GET,
+            uri: &Uri::from_static("/oauth/callback/corp?code=hidden"),
+            status: StatusCode::FOUND,
+            elapsed: Duration::from_micros(1500),
+        };
+        let line = served.line().to_text();
+        assert!(
+            line.ends_with("path=/oauth/callback/corp status=302 ms=1.5\n"),
+            "{line}"
+        );
+    }
+}
