@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { chromium } from "playwright-core";
-import { atEnd } from "./lifetime.js";
+import { atEnd, until } from "./lifetime.js";
 
 let browser;
 
@@ -18,18 +18,31 @@ export const approve = (page) => page.click("button[name=action][value=approve]"
 export const deny = (page) => page.click("button[name=action][value=deny]");
 export const signInAtProvider = (page, person = "ann") => page.click(`button[name=person][value=${person}]`);
 
+export async function enterUserCode(page, code) {
+  await page.fill("input[name=user_code]", code);
+  await page.press("input[name=user_code]", "Enter");
+}
+
+export async function signOut(page) {
+  await page.getByRole("button", { name: "Sign out" }).click();
+  await page.getByText("signed out").first().waitFor();
+}
+
+/** The request that the echo backend shows in the page. */
+export const backendSaw = async (page) => JSON.parse(await page.innerText("pre"));
+
 /** Opens an authorization URL, approves, signs in, and gives the URL that the client was sent. */
 export async function authorize(url, person = "ann") {
   const page = await newPage();
+  const visited = [];
+  page.on("request", (request) => visited.push(new URL(request.url())));
   await page.goto(String(url));
-  const redirectUri = new URL(page.url()).searchParams.get("redirect_uri");
+  const redirectUri = visited.map(({ searchParams }) => searchParams.get("redirect_uri")).find(Boolean);
   await approve(page);
-  const [answer] = await Promise.all([
-    page.waitForResponse((response) => response.url().startsWith(redirectUri)),
-    signInAtProvider(page, person),
-  ]);
+  await signInAtProvider(page, person);
+  const answer = await until("the answer to the client", () => visited.find(({ href }) => href.startsWith(redirectUri)));
   await page.context().close();
-  return new URL(answer.url());
+  return answer;
 }
 
 async function launchChromium() {
