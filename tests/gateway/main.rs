@@ -1,1 +1,5 @@
+//! Drives the built `swapgate` binary over HTTP, against stand-ins on loopback. A file per topic.
 
+#![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
+
+mod support;

@@ -1,0 +1,220 @@
+//! One HTTP request and its reply. Redirects are never followed, and no connection is reused.
+
+use std::fmt;
+use std::sync::LazyLock;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Method};
+use serde_json::Value;
+use url::{Url, form_urlencoded};
+
+use super::{CA, PATIENCE};
+
+/// The members of a query or a form.
+pub type Params<'a> = [(&'a str, &'a str)];
+
+/// As a value in params or config, takes the default of that name away.
+pub const OMIT: &str = "<omit>";
+
+/// A request. `.await` sends it and reads the whole reply.
+#[must_use]
+pub struct Call(pub reqwest::RequestBuilder);
+
+/// For a test that needs pooling, HTTP/2 or another source address.
+pub fn http_client() -> reqwest::ClientBuilder {
+    let root = reqwest::Certificate::from_pem(CA.pem().as_bytes()).unwrap();
+    reqwest::Client::builder()
+        .tls_certs_only([root])
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .read_timeout(PATIENCE)
+}
+
+impl Call {
+    pub fn new(method: &str, url: &str) -> Self {
+        static HTTP: LazyLock<reqwest::Client> =
+            LazyLock::new(|| http_client().pool_max_idle_per_host(0).build().unwrap());
+        Self(HTTP.request(Method::from_bytes(method.as_bytes()).unwrap(), url))
+    }
+
+    pub fn header(self, name: &str, value: &str) -> Self {
+        Self(self.0.header(name, value))
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        Self(self.0.bearer_auth(token))
+    }
+
+    pub fn basic(self, user: &str, password: &str) -> Self {
+        Self(self.0.basic_auth(user, Some(password)))
+    }
+
+    pub fn body(self, body: impl Into<reqwest::Body>) -> Self {
+        Self(self.0.body(body))
+    }
+
+    pub fn form(self, params: &Params<'_>) -> Self {
+        self.header("content-type", "application/x-www-form-urlencoded")
+            .body(encode(params))
+    }
+
+    pub fn json(self, body: &Value) -> Self {
+        self.header("content-type", "application/json")
+            .body(body.to_string())
+    }
+
+    /// For a request that may get no reply.
+    pub async fn attempt(self) -> reqwest::Result<Reply> {
+        let response = self.0.send().await?;
+        Ok(Reply {
+            status: response.status().as_u16(),
+            url: response.url().clone(),
+            headers: response.headers().clone(),
+            body: response.text().await?,
+        })
+    }
+
+    /// Returns once the headers of a 200 have come.
+    pub async fn stream(self) -> Stream {
+        let response = self.0.send().await.unwrap();
+        assert_eq!(response.status(), 200, "{response:?}");
+        Stream {
+            response,
+            unread: Vec::new(),
+        }
+    }
+}
+
+impl IntoFuture for Call {
+    type Output = Reply;
+    type IntoFuture = BoxFuture<'static, Reply>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async { self.attempt().await.unwrap() })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub url: Url,
+    pub headers: HeaderMap,
+    pub body: String,
+}
+
+impl Reply {
+    #[track_caller]
+    pub fn expect(&self, status: u16) -> &Self {
+        assert_eq!(self.status, status, "{self}");
+        self
+    }
+
+    /// Asserts the status, and the `error` of the JSON body.
+    #[track_caller]
+    pub fn expect_error(&self, status: u16, error: &str) -> &Self {
+        assert_eq!(self.expect(status).json()["error"], error, "{self}");
+        self
+    }
+
+    /// Asserts an HTML page that leads nowhere by itself.
+    #[track_caller]
+    pub fn expect_page(&self, status: u16) -> &Self {
+        assert!(
+            self.expect(status)
+                .header("content-type")
+                .starts_with("text/html"),
+            "{self}"
+        );
+        assert_eq!(self.header("location"), "", "{self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn expect_text(&self, text: &str) -> &Self {
+        assert!(self.body.contains(text), "no {text:?} in {self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        let Ok(json) = serde_json::from_str(&self.body) else {
+            panic!("not JSON: {self}")
+        };
+        json
+    }
+
+    /// Empty when absent.
+    pub fn header(&self, name: &str) -> &str {
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
+    }
+
+    /// Where this redirect leads.
+    #[track_caller]
+    pub fn location(&self) -> Url {
+        assert!((300..400).contains(&self.status), "not a redirect: {self}");
+        self.url.join(self.header("location")).unwrap()
+    }
+
+    /// A parameter of this redirect's target.
+    #[track_caller]
+    pub fn param(&self, name: &str) -> Option<String> {
+        param(self.location().query().unwrap_or_default(), name)
+    }
+}
+
+impl fmt::Display for Reply {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body = self.body.rsplit("</style>").next().unwrap_or_default();
+        write!(
+            out,
+            "{} from {}\n{:?}\n{body:.2000}",
+            self.status, self.url, self.headers
+        )
+    }
+}
+
+/// A reply of server-sent events.
+pub struct Stream {
+    pub response: reqwest::Response,
+    unread: Vec<u8>,
+}
+
+impl Stream {
+    /// The next event's lines, or `None` once the stream has ended or broken.
+    pub async fn next(&mut self) -> Option<String> {
+        loop {
+            if let Some(end) = self.unread.windows(2).position(|pair| pair == b"\n\n") {
+                let event: Vec<_> = self.unread.drain(..end + 2).take(end).collect();
+                return Some(String::from_utf8(event).unwrap());
+            }
+            match self.response.chunk().await {
+                Ok(Some(chunk)) => self.unread.extend(chunk),
+                Err(error) if error.is_timeout() => panic!("the stream is open and silent"),
+                Ok(None) | Err(_) => return None,
+            }
+        }
+    }
+}
+
+pub fn encode(params: &Params<'_>) -> String {
+    form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(params)
+        .finish()
+}
+
+/// The first value of `name` in a query or a form.
+pub fn param(encoded: &str, name: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(encoded.as_bytes());
+    pairs
+        .find(|(key, _)| key == name)
+        .map(|(_, value)| value.into_owned())
+}
+
+/// `defaults`, with `changes` in place of those of the same name.
+pub fn overlaid<'a>(defaults: &Params<'a>, changes: &Params<'a>) -> Vec<(&'a str, &'a str)> {
+    let unchanged = |(name, _): &&(&str, &str)| changes.iter().all(|(other, _)| other != name);
+    let all = defaults.iter().filter(unchanged).chain(changes);
+    all.filter(|(_, value)| *value != OMIT).copied().collect()
+}

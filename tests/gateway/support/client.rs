@@ -1,0 +1,184 @@
+//! An OAuth client of the gateway.
+
+use serde_json::{Value, json};
+
+use super::{Address, Browser, Call, Params, Reply, claims_of, encode, overlaid, patched, s256};
+
+/// Never fetched: a [`Browser`] stops at the redirect to it.
+pub const REDIRECT_URI: &str = "https://client.example/callback";
+pub const VERIFIER: &str = "a-pkce-verifier-that-is-long-enough-for-rfc-7636";
+pub const STATE: &str = "the-clients-state";
+
+#[derive(Clone)]
+pub struct Client {
+    pub id: String,
+    /// Sent by Basic.
+    pub secret: Option<String>,
+    pub redirect_uri: String,
+    pub gateway: Address,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tokens {
+    pub access: String,
+    /// Empty when there is none, as is `id`.
+    pub refresh: String,
+    pub id: String,
+    pub reply: Value,
+}
+
+impl Client {
+    /// A public client with the code and refresh grants.
+    pub async fn register(gateway: &Address) -> Self {
+        Self::register_with(gateway, &json!({})).await
+    }
+
+    pub async fn register_with(gateway: &Address, patch: &Value) -> Self {
+        let reply = Self::registration(gateway, patch).await.expect(201).json();
+        let mut client = Self::known(gateway, reply["client_id"].as_str().unwrap());
+        client.secret = reply["client_secret"].as_str().map(Into::into);
+        client.redirect_uri = reply["redirect_uris"][0].as_str().unwrap().into();
+        client
+    }
+
+    /// The request to register, with `patch` on its metadata.
+    pub fn registration(gateway: &Address, patch: &Value) -> Call {
+        let usual = json!({
+            "client_name": "Test client",
+            "redirect_uris": [REDIRECT_URI],
+            "grant_types": ["authorization_code", "refresh_token"],
+            "token_endpoint_auth_method": "none",
+        });
+        gateway.post("/oauth/register").json(&patched(usual, patch))
+    }
+
+    /// A client from the config, or with a metadata document.
+    pub fn known(gateway: &Address, id: &str) -> Self {
+        Self {
+            id: id.into(),
+            secret: None,
+            redirect_uri: REDIRECT_URI.into(),
+            gateway: gateway.clone(),
+        }
+    }
+
+    pub fn with_secret(mut self, secret: &str) -> Self {
+        self.secret = Some(secret.into());
+        self
+    }
+
+    /// The same client, talking to another replica.
+    pub fn at(&self, replica: &Address) -> Self {
+        Self {
+            gateway: replica.clone(),
+            ..self.clone()
+        }
+    }
+
+    pub async fn sign_in(&self) -> Tokens {
+        self.sign_in_with(&[]).await
+    }
+
+    pub async fn sign_in_with(&self, params: &Params<'_>) -> Tokens {
+        let code = self.authorize(params).await.code();
+        self.redeem(&code, &[]).await.tokens()
+    }
+
+    /// Takes a new browser through consent and the upstream, as far as it gets.
+    pub async fn authorize(&self, params: &Params<'_>) -> Reply {
+        Browser::new(&self.gateway)
+            .sign_in(&self.authorize_url(params))
+            .await
+    }
+
+    /// `params` replace those of a good request.
+    pub fn authorize_url(&self, params: &Params<'_>) -> String {
+        let challenge = s256(VERIFIER);
+        let usual = [
+            ("response_type", "code"),
+            ("client_id", &self.id),
+            ("redirect_uri", &self.redirect_uri),
+            ("state", STATE),
+            ("code_challenge", &challenge),
+            ("code_challenge_method", "S256"),
+        ];
+        self.gateway.public(&format!(
+            "/oauth/authorize?{}",
+            encode(&overlaid(&usual, params))
+        ))
+    }
+
+    /// `params` replace those of a good request.
+    pub fn redeem(&self, code: &str, params: &Params<'_>) -> Call {
+        let usual = [
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", &self.redirect_uri),
+            ("code_verifier", VERIFIER),
+        ];
+        self.token(&overlaid(&usual, params))
+    }
+
+    pub fn refresh(&self, token: &str) -> Call {
+        self.refresh_with(token, &[])
+    }
+
+    pub fn refresh_with(&self, token: &str, params: &Params<'_>) -> Call {
+        self.token(&overlaid(
+            &[("grant_type", "refresh_token"), ("refresh_token", token)],
+            params,
+        ))
+    }
+
+    pub fn revoke(&self, token: &str) -> Call {
+        self.post("/oauth/revoke", &[("token", token)])
+    }
+
+    pub fn introspect(&self, token: &str) -> Call {
+        self.post("/oauth/introspect", &[("token", token)])
+    }
+
+    pub fn token(&self, params: &Params<'_>) -> Call {
+        self.post("/oauth/token", params)
+    }
+
+    /// A form, with this client's authentication.
+    pub fn post(&self, path: &str, params: &Params<'_>) -> Call {
+        let call = self.gateway.post(path);
+        match &self.secret {
+            Some(secret) => call.basic(&self.id, secret).form(params),
+            None => call.form(&overlaid(&[("client_id", &self.id)], params)),
+        }
+    }
+}
+
+impl Tokens {
+    /// The access token's claims.
+    pub fn claims(&self) -> Value {
+        claims_of(&self.access)
+    }
+}
+
+impl Reply {
+    /// The code in this redirect to the client.
+    #[track_caller]
+    pub fn code(&self) -> String {
+        let Some(code) = self.param("code") else {
+            panic!("no code: {self}")
+        };
+        code
+    }
+
+    /// The tokens in this reply of the token endpoint, which must be a success.
+    #[track_caller]
+    pub fn tokens(&self) -> Tokens {
+        let reply = self.expect(200).json();
+        let member = |name: &str| reply[name].as_str().unwrap_or_default().to_owned();
+        Tokens {
+            access: member("access_token"),
+            refresh: member("refresh_token"),
+            id: member("id_token"),
+            reply,
+        }
+    }
+}

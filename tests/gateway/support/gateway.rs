@@ -1,0 +1,335 @@
+//! A `swapgate serve` process in a temporary folder. It is killed on drop.
+
+use std::fs;
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::io::AsyncWriteExt;
+use url::Url;
+
+use super::{CA, Call, PATIENCE, Port, Setup, eventually};
+
+pub struct Gateway {
+    pub port: Port,
+    address: Address,
+    setup: Setup,
+    /// The origin of the first replica, if this is a further one.
+    first: Option<String>,
+    dir: Arc<TempDir>,
+    process: Option<Child>,
+}
+
+/// Where one gateway process is reached, which need not be where it says that it is.
+#[derive(Clone, Default)]
+pub struct Address {
+    /// `http://127.0.0.1:PORT`
+    pub origin: String,
+    pub public_url: String,
+}
+
+impl Address {
+    /// The URL of `path` under `public_url`, at this process.
+    pub fn url(&self, path: &str) -> String {
+        let base = Url::parse(&self.public_url).unwrap();
+        format!("{}{}{path}", self.origin, base.path().trim_end_matches('/'))
+    }
+
+    /// The URL of `path` as the gateway spells it: for a route, its resource.
+    pub fn public(&self, path: &str) -> String {
+        format!("{}{path}", self.public_url)
+    }
+
+    pub fn call(&self, method: &str, path: &str) -> Call {
+        Call::new(method, &self.url(path))
+    }
+
+    pub fn get(&self, path: &str) -> Call {
+        self.call("GET", path)
+    }
+
+    pub fn post(&self, path: &str) -> Call {
+        self.call("POST", path)
+    }
+
+    /// The status of a GET with a bearer token.
+    pub async fn status(&self, path: &str, token: &str) -> u16 {
+        self.get(path).bearer(token).await.status
+    }
+
+    /// Waits for a revocation or the like to arrive.
+    pub async fn comes_to_refuse(&self, path: &str, token: &str) {
+        eventually("the token gets 401", async || {
+            self.status(path, token).await == 401
+        })
+        .await;
+    }
+}
+
+impl Gateway {
+    pub(super) fn prepare(setup: Setup) -> Self {
+        let gateway = Self::in_dir(setup, Arc::new(TempDir::new().unwrap()), None);
+        let certificate = CA.loopback();
+        gateway.write("ca.pem", &CA.pem());
+        gateway.write("cert.pem", &certificate.cert);
+        gateway.write("key.pem", &certificate.key);
+        for (name, content) in &gateway.setup.files {
+            gateway.write(name, content);
+        }
+        gateway
+    }
+
+    fn in_dir(setup: Setup, dir: Arc<TempDir>, first: Option<String>) -> Self {
+        let (port, address) = (Port::reserve(), Address::default());
+        let mut gateway = Self {
+            port,
+            address,
+            setup,
+            first,
+            dir,
+            process: None,
+        };
+        gateway.write_config();
+        gateway
+    }
+
+    pub(super) async fn started(mut self) -> Self {
+        for _ in 0..5 {
+            match self.try_start().await {
+                Ok(()) => return self,
+                Err(_) if self.log().contains("in use") => self.port = Port::reserve(),
+                Err(status) => panic!("the gateway ended with {status}"),
+            }
+            self.write_config();
+        }
+        panic!("each port was taken");
+    }
+
+    /// Another process with the same `public_url`, folder and store.
+    pub async fn replica(&self) -> Self {
+        self.prepare_replica().started().await
+    }
+
+    pub fn prepare_replica(&self) -> Self {
+        let first = self.first.as_ref().unwrap_or(&self.origin).clone();
+        Self::in_dir(self.setup.clone(), self.dir.clone(), Some(first))
+    }
+
+    pub async fn start(&mut self) {
+        self.try_start().await.expect("the gateway starts");
+    }
+
+    /// Returns when the gateway is ready, or has ended.
+    pub async fn try_start(&mut self) -> Result<(), ExitStatus> {
+        assert!(self.process.is_none(), "it is running already");
+        let log = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.log_file())
+            .unwrap();
+        let mut command = self.command(&["serve"]);
+        command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        self.process = Some(command.spawn().unwrap());
+        let mut ended = None;
+        eventually("the gateway is ready", async || {
+            ended = self.exit_status();
+            ended.is_some()
+                || self
+                    .get("/readyz")
+                    .attempt()
+                    .await
+                    .is_ok_and(|reply| reply.status == 200)
+        })
+        .await;
+        ended.map_or(Ok(()), Err)
+    }
+
+    /// `kill -9`.
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.kill().unwrap();
+            process.wait().unwrap();
+        }
+    }
+
+    /// `kill -9`, and a new process on the same port and data.
+    pub async fn restart(&mut self) {
+        self.kill();
+        self.start().await;
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().expect("a running gateway").id()
+    }
+
+    /// Sends `HUP`, `TERM` or the like.
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.pid());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub async fn exited(&mut self) -> ExitStatus {
+        let mut ended = None;
+        eventually("the gateway ends", async || {
+            ended = self.exit_status();
+            ended.is_some()
+        })
+        .await;
+        ended.unwrap()
+    }
+
+    fn exit_status(&mut self) -> Option<ExitStatus> {
+        let status = self.process.as_mut()?.try_wait().unwrap()?;
+        self.process = None;
+        Some(status)
+    }
+
+    /// Writes `config` in place of the test's earlier TOML. The process is not told.
+    pub fn configure(&mut self, config: &str) {
+        self.setup.config = config.into();
+        self.write_config();
+    }
+
+    /// Configures, sends SIGHUP, and waits until the new config is in force.
+    pub async fn reload(&mut self, config: &str) {
+        let reloads = |gateway: &Self| gateway.log().matches("config reloaded").count();
+        let before = reloads(self);
+        self.configure(config);
+        self.signal("HUP");
+        eventually("the config is reloaded", async || reloads(self) > before).await;
+    }
+
+    fn write_config(&mut self) {
+        let (config, origin) = self.setup.render(self.port.number, self.first.as_deref());
+        let public_url = config.get("public_url").and_then(toml::Value::as_str);
+        let public_url = public_url.unwrap_or(&origin).trim_end_matches('/').into();
+        self.address = Address { origin, public_url };
+        fs::write(self.config_file(), config.to_string()).unwrap();
+    }
+
+    /// Runs another command with this gateway's config and environment.
+    pub async fn cli(&self, args: &[&str]) -> Output {
+        self.cli_with_input(args, "").await
+    }
+
+    pub async fn cli_with_input(&self, args: &[&str], input: &str) -> Output {
+        let mut command = tokio::process::Command::from(self.command(args));
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        let mut process = command.kill_on_drop(true).spawn().unwrap();
+        // A command may end without reading its input.
+        let _ = process
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input.as_bytes())
+            .await;
+        let output = tokio::time::timeout(PATIENCE, process.wait_with_output()).await;
+        let output = output.expect("the command ends").unwrap();
+        Output {
+            code: output.status.code().expect("an exit code"),
+            stdout: String::from_utf8(output.stdout).unwrap(),
+            stderr: String::from_utf8(output.stderr).unwrap(),
+        }
+    }
+
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_swapgate"));
+        command.args(args).current_dir(self.dir.path()).env_clear();
+        command
+            .env("SWAPGATE_CONFIG", self.config_file())
+            .envs(&self.setup.env);
+        command
+    }
+
+    /// A path in the gateway's folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: &str) {
+        fs::write(self.path(name), content).unwrap();
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.path(&format!("{}.toml", self.port.number))
+    }
+
+    fn log_file(&self) -> PathBuf {
+        self.path(&format!("{}.log", self.port.number))
+    }
+
+    /// All that it has written to either output, across restarts.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.log_file()).unwrap_or_default()).into_owned()
+    }
+
+    /// Waits for a line of the log that has `text`.
+    pub async fn logged(&self, text: &str) -> String {
+        eventually(&format!("the log has {text:?}"), async || {
+            self.log().contains(text)
+        })
+        .await;
+        self.log()
+            .lines()
+            .find(|line| line.contains(text))
+            .unwrap()
+            .into()
+    }
+}
+
+impl Deref for Gateway {
+    type Target = Address;
+
+    fn deref(&self) -> &Address {
+        &self.address
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        self.kill();
+        let log = self.log();
+        if std::thread::panicking() {
+            let lines: Vec<_> = log.lines().collect();
+            let tail = lines[lines.len().saturating_sub(40)..].join("\n");
+            eprintln!("--- the end of the log of {} ---\n{tail}", self.origin);
+        } else {
+            assert!(!log.contains("panicked at"), "the gateway panicked:\n{log}");
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Output {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Output {
+    #[track_caller]
+    pub fn expect(&self, code: i32) -> &Self {
+        assert_eq!(self.code, code, "{self:#?}");
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).expect("JSON on standard output")
+    }
+}

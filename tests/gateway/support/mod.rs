@@ -1,0 +1,58 @@
+//! What the tests are made of. Most begin with `World::start`, and `use crate::support::*`.
+
+mod backend;
+mod browser;
+mod call;
+mod client;
+mod config;
+mod gateway;
+mod jwt;
+mod port;
+mod provider;
+mod server;
+mod tls;
+mod wait;
+
+pub use std::time::Duration;
+
+pub use serde_json::{Value, json};
+
+pub use self::{
+    backend::*, browser::*, call::*, client::*, config::*, gateway::*, jwt::*, port::*,
+    provider::*, server::*, tls::*, wait::*,
+};
+
+/// A gateway between one provider and one backend.
+pub struct World {
+    pub gateway: Gateway,
+    pub provider: Provider,
+    pub backend: Backend,
+}
+
+impl World {
+    /// `config` is laid over the defaults, as [`Setup`] describes.
+    pub async fn start(config: &str) -> Self {
+        Self::with(Setup::new(config)).await
+    }
+
+    pub async fn with(setup: Setup) -> Self {
+        let (provider, backend) = (Provider::start(), Backend::start());
+        let gateway = setup.provider(&provider).backend(&backend).start().await;
+        Self {
+            gateway,
+            provider,
+            backend,
+        }
+    }
+
+    /// Registers a public client, and signs the provider's current person in to it.
+    pub async fn sign_in(&self) -> (Client, Tokens) {
+        self.sign_in_with(&[]).await
+    }
+
+    pub async fn sign_in_with(&self, params: &Params<'_>) -> (Client, Tokens) {
+        let client = Client::register(&self.gateway).await;
+        let tokens = client.sign_in_with(params).await;
+        (client, tokens)
+    }
+}

@@ -1,0 +1,203 @@
+//! A scriptable OpenID provider. It is a [`Server`], so any endpoint can be replaced or held back.
+
+mod endpoints;
+
+use std::collections::HashMap;
+use std::ops::Deref;
+use std::sync::{Arc, Mutex};
+
+use serde_json::{Value, json};
+
+use super::{Certificate, Key, Server, now, patched, random};
+
+/// The other endpoints are `/authorize`, `/token`, `/userinfo`, `/jwks`, `/revoke` and `/introspect`.
+pub const DISCOVERY: &str = "/.well-known/openid-configuration";
+pub const UPSTREAM_CLIENT: &str = "swapgate";
+pub const UPSTREAM_SECRET: &str = "the-gateways-secret-at-the-provider";
+
+pub struct Provider {
+    server: Server,
+    state: Arc<Mutex<State>>,
+}
+
+/// What is said of a person. In each patch, a null removes a claim.
+#[derive(Clone, Default)]
+pub struct Person {
+    /// Goes into both the ID token and userinfo.
+    pub claims: Value,
+    /// A patch on the ID token, even on `iss`, `aud`, `exp` and `nonce`.
+    pub id_token: Value,
+    /// A patch on userinfo.
+    pub userinfo: Value,
+    /// When an object, the access token is a JWT with these claims. Else it is opaque.
+    pub access_token: Value,
+}
+
+pub struct Settings {
+    pub issuer: String,
+    /// All are published, and the first signs.
+    pub keys: Vec<Key>,
+    pub client_secret: String,
+    pub refresh_tokens: RefreshTokens,
+    /// A patch on the discovery document.
+    pub discovery: Value,
+    /// A patch on the parameters of the redirect back: `{"code": null, "error": "access_denied"}`.
+    pub callback: Value,
+    /// A patch on the token replies for codes: `{"expires_in": 2, "refresh_token": null}`.
+    pub code_reply: Value,
+    /// A patch on the token replies for refreshes.
+    pub refresh_reply: Value,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum RefreshTokens {
+    SingleUse,
+    Reusable,
+}
+
+struct State {
+    settings: Settings,
+    people: HashMap<String, Person>,
+    current: String,
+    codes: HashMap<String, Grant>,
+    access_tokens: HashMap<String, Grant>,
+    refresh_tokens: HashMap<String, Grant>,
+    opaque_tokens: HashMap<String, Value>,
+    issued: Vec<String>,
+    last_reply: Value,
+}
+
+/// One sign-in at the provider.
+#[derive(Clone)]
+struct Grant {
+    subject: String,
+    sid: String,
+    request: super::Seen,
+}
+
+impl Provider {
+    /// Signs in `ann` (`ann@example.com`, verified, in the group `staff`) until told otherwise.
+    pub fn start() -> Self {
+        Self::on_server(Server::start(None))
+    }
+
+    pub fn start_tls(certificate: &Certificate) -> Self {
+        Self::on_server(Server::start(Some(certificate)))
+    }
+
+    fn on_server(server: Server) -> Self {
+        let state = Arc::new(Mutex::new(State {
+            settings: Settings {
+                issuer: server.url.clone(),
+                keys: vec![Key::generate()],
+                client_secret: UPSTREAM_SECRET.into(),
+                refresh_tokens: RefreshTokens::SingleUse,
+                discovery: json!({}),
+                callback: json!({}),
+                code_reply: json!({}),
+                refresh_reply: json!({}),
+            },
+            people: HashMap::new(),
+            current: String::new(),
+            codes: HashMap::new(),
+            access_tokens: HashMap::new(),
+            refresh_tokens: HashMap::new(),
+            opaque_tokens: HashMap::new(),
+            issued: Vec::new(),
+            last_reply: Value::Null,
+        }));
+        let (shared, url) = (state.clone(), server.url.clone());
+        server.usually(move |seen| shared.lock().unwrap().respond(&url, seen));
+        let provider = Self { server, state };
+        provider.sign_in_as("ann", &json!({"name": "Ann Archer", "groups": ["staff"]}));
+        provider
+    }
+
+    /// Who signs in from now on. `claims` is a patch on a verified `SUBJECT@example.com`.
+    pub fn sign_in_as(&self, subject: &str, claims: &Value) {
+        let usual = json!({"email": format!("{subject}@example.com"), "email_verified": true});
+        let person = Person {
+            claims: patched(usual, claims),
+            ..Person::default()
+        };
+        let mut state = self.state.lock().unwrap();
+        state.people.insert(subject.into(), person);
+        state.current = subject.into();
+    }
+
+    /// Changes the current person, for their live sessions too.
+    pub fn person(&self, change: impl FnOnce(&mut Person)) {
+        let state = &mut *self.state.lock().unwrap();
+        change(state.people.get_mut(&state.current).unwrap());
+    }
+
+    pub fn set(&self, change: impl FnOnce(&mut Settings)) {
+        change(&mut self.state.lock().unwrap().settings);
+    }
+
+    pub fn key(&self) -> Key {
+        self.state.lock().unwrap().settings.keys[0].clone()
+    }
+
+    /// `patch` on the claims of a good token for `ann` and the audience `api`.
+    pub fn claims(&self, patch: &Value) -> Value {
+        let issuer = self.state.lock().unwrap().settings.issuer.clone();
+        let usual =
+            json!({"iss": issuer, "sub": "ann", "aud": "api", "iat": now(), "exp": now() + 600});
+        patched(usual, patch)
+    }
+
+    /// A signed JWT of [`Self::claims`].
+    pub fn jwt(&self, patch: &Value) -> String {
+        self.key().sign(&self.claims(patch))
+    }
+
+    /// A token that introspects as active, with [`Self::claims`].
+    pub fn opaque(&self, patch: &Value) -> String {
+        let (token, claims) = (random("opaque"), self.claims(patch));
+        self.state
+            .lock()
+            .unwrap()
+            .opaque_tokens
+            .insert(token.clone(), claims);
+        token
+    }
+
+    /// Every token that it issued stops working.
+    pub fn revoke_all(&self) {
+        let mut state = self.state.lock().unwrap();
+        state.access_tokens.clear();
+        state.refresh_tokens.clear();
+        state.opaque_tokens.clear();
+    }
+
+    /// Every code and token that a sign-in or a refresh was given.
+    pub fn issued(&self) -> Vec<String> {
+        self.state.lock().unwrap().issued.clone()
+    }
+
+    /// A member of the latest good token reply, such as `access_token`.
+    pub fn latest(&self, member: &str) -> String {
+        self.state.lock().unwrap().last_reply[member]
+            .as_str()
+            .unwrap()
+            .into()
+    }
+
+    /// How many refreshes were asked for.
+    pub fn refreshes(&self) -> usize {
+        let requests = self.requests("/token");
+        requests
+            .iter()
+            .filter(|seen| seen.param("refresh_token").is_some())
+            .count()
+    }
+}
+
+impl Deref for Provider {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        &self.server
+    }
+}

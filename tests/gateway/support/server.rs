@@ -1,0 +1,275 @@
+//! A scriptable loopback server that records its requests. The provider and the backend are two.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, StatusCode};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use serde_json::Value;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{Certificate, Port, claims_of, eventually, param};
+
+/// Stands for every path that has no script of its own.
+pub const ANY_PATH: &str = "*";
+
+pub struct Server {
+    /// `http://127.0.0.1:PORT`, or `https://localhost:PORT`.
+    pub url: String,
+    pub port: Port,
+    tls: Option<TlsAcceptor>,
+    script: Arc<Mutex<Script>>,
+    running: Mutex<Option<DropGuard>>,
+}
+
+#[derive(Default)]
+struct Script {
+    usual: Option<Handler>,
+    handlers: HashMap<String, Handler>,
+    delays: HashMap<String, Duration>,
+    gates: HashMap<String, CancellationToken>,
+    seen: Vec<Seen>,
+}
+
+#[derive(Clone)]
+enum Handler {
+    Buffered(Arc<dyn Fn(&Seen) -> Response + Send + Sync>),
+    Raw(Arc<dyn Fn(Request) -> BoxFuture<'static, Response> + Send + Sync>),
+}
+
+impl Server {
+    /// Speaks HTTP/1.1 and HTTP/2, and answers 404 until told otherwise.
+    pub fn start(certificate: Option<&Certificate>) -> Self {
+        let port = Port::reserve();
+        let origin = certificate.map_or("http://127.0.0.1", |_| "https://localhost");
+        let server = Self {
+            url: format!("{origin}:{}", port.number),
+            port,
+            tls: certificate.map(Certificate::acceptor),
+            script: Arc::default(),
+            running: Mutex::default(),
+        };
+        server.resume();
+        server
+    }
+
+    /// What it answers where no other script applies.
+    pub fn usually(&self, answer: impl Fn(&Seen) -> Response + Send + Sync + 'static) {
+        self.script.lock().unwrap().usual = Some(Handler::Buffered(Arc::new(answer)));
+    }
+
+    pub fn on(&self, path: &str, answer: impl Fn(&Seen) -> Response + Send + Sync + 'static) {
+        self.handle(path, Handler::Buffered(Arc::new(answer)));
+    }
+
+    /// For streaming and upgrades: the body is the handler's to read, and is not recorded.
+    pub fn on_raw<F>(&self, path: &str, answer: impl Fn(Request) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        self.handle(
+            path,
+            Handler::Raw(Arc::new(move |request| answer(request).boxed())),
+        );
+    }
+
+    pub fn answer(&self, path: &str, status: u16, body: Value) {
+        self.on(path, move |_| json_response(status, &body));
+    }
+
+    fn handle(&self, path: &str, handler: Handler) {
+        self.script
+            .lock()
+            .unwrap()
+            .handlers
+            .insert(path.into(), handler);
+    }
+
+    pub fn delay(&self, path: &str, delay: Duration) {
+        self.script
+            .lock()
+            .unwrap()
+            .delays
+            .insert(path.into(), delay);
+    }
+
+    /// Holds back the replies at `path` until the result is dropped. The requests take effect.
+    #[must_use]
+    pub fn gate(&self, path: &str) -> DropGuard {
+        let opened = CancellationToken::new();
+        self.script
+            .lock()
+            .unwrap()
+            .gates
+            .insert(path.into(), opened.clone());
+        opened.drop_guard()
+    }
+
+    /// Takes away the handler and the delay of `path`.
+    pub fn restore(&self, path: &str) {
+        let mut script = self.script.lock().unwrap();
+        script.handlers.remove(path);
+        script.delays.remove(path);
+    }
+
+    pub fn requests(&self, path: &str) -> Vec<Seen> {
+        let script = self.script.lock().unwrap();
+        let wanted = |seen: &&Seen| path == ANY_PATH || seen.path == path;
+        script.seen.iter().filter(wanted).cloned().collect()
+    }
+
+    pub fn calls(&self, path: &str) -> usize {
+        self.requests(path).len()
+    }
+
+    #[track_caller]
+    pub fn last(&self, path: &str) -> Seen {
+        self.requests(path).pop().expect("a request")
+    }
+
+    /// An outage: connections are cut, and new ones refused.
+    pub async fn stop(&self) {
+        self.running.lock().unwrap().take();
+        eventually("the port is closed", async || self.port.bind().is_ok()).await;
+    }
+
+    pub fn resume(&self) {
+        let listener = self.port.bind().unwrap().listen(1024).unwrap();
+        let stopped = CancellationToken::new();
+        let accepting = accept(listener, self.tls.clone(), self.script.clone());
+        tokio::spawn(stopped.clone().run_until_cancelled_owned(accepting));
+        *self.running.lock().unwrap() = Some(stopped.drop_guard());
+    }
+}
+
+async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, script: Arc<Mutex<Script>>) {
+    let mut connections = tokio::task::JoinSet::new();
+    while let Ok((socket, _)) = listener.accept().await {
+        let (tls, script) = (tls.clone(), script.clone());
+        connections.spawn(async move {
+            socket.set_nodelay(true).ok()?;
+            match tls {
+                Some(tls) => serve(tls.accept(socket).await.ok()?, script).await,
+                None => serve(socket, script).await,
+            }
+        });
+    }
+}
+
+async fn serve(
+    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    script: Arc<Mutex<Script>>,
+) -> Option<()> {
+    let service = hyper::service::service_fn(move |request: Request<hyper::body::Incoming>| {
+        respond(script.clone(), request.map(Body::new)).map(Ok::<_, Infallible>)
+    });
+    let http = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
+    http.serve_connection_with_upgrades(TokioIo::new(socket), service)
+        .await
+        .ok()
+}
+
+async fn respond(script: Arc<Mutex<Script>>, request: Request) -> Response {
+    fn at<T: Clone>(scripts: &HashMap<String, T>, path: &str) -> Option<T> {
+        scripts.get(path).or(scripts.get(ANY_PATH)).cloned()
+    }
+    let mut seen = Seen::head_of(&request);
+    let (handler, delay, gate) = {
+        let (script, path) = (script.lock().unwrap(), &seen.path);
+        let handler = at(&script.handlers, path).or(script.usual.clone());
+        (handler, at(&script.delays, path), at(&script.gates, path))
+    };
+    let record = |seen: &Seen| script.lock().unwrap().seen.push(seen.clone());
+    let response = if let Some(Handler::Raw(answer)) = handler {
+        record(&seen);
+        answer(request).await
+    } else {
+        let body = axum::body::to_bytes(request.into_body(), usize::MAX).await;
+        seen.body = String::from_utf8_lossy(&body.unwrap_or_default()).into_owned();
+        record(&seen);
+        match handler {
+            Some(Handler::Buffered(answer)) => answer(&seen),
+            _ => StatusCode::NOT_FOUND.into_response(),
+        }
+    };
+    if let Some(delay) = delay {
+        tokio::time::sleep(delay).await;
+    }
+    if let Some(opened) = gate {
+        opened.cancelled().await;
+    }
+    response
+}
+
+/// A request as it reached a server.
+#[derive(Clone, Debug)]
+pub struct Seen {
+    pub method: String,
+    pub version: http::Version,
+    pub path: String,
+    pub query: String,
+    pub headers: HeaderMap,
+    pub body: String,
+}
+
+impl Seen {
+    fn head_of(request: &Request) -> Self {
+        Self {
+            method: request.method().to_string(),
+            version: request.version(),
+            path: request.uri().path().into(),
+            query: request.uri().query().unwrap_or_default().into(),
+            headers: request.headers().clone(),
+            body: String::new(),
+        }
+    }
+
+    /// Empty when absent.
+    pub fn header(&self, name: &str) -> &str {
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
+    }
+
+    /// From the query, or else the form.
+    pub fn param(&self, name: &str) -> Option<String> {
+        param(&self.query, name).or_else(|| param(&self.body, name))
+    }
+
+    pub fn bearer(&self) -> &str {
+        self.header("authorization")
+            .strip_prefix("Bearer ")
+            .unwrap_or_default()
+    }
+
+    /// The claims of the JWT that a backend got.
+    pub fn assertion(&self) -> Value {
+        claims_of(self.bearer())
+    }
+}
+
+pub fn response(status: u16, headers: &[(&str, &str)], body: impl Into<Body>) -> Response {
+    let start = Response::builder().status(status);
+    let builder = headers
+        .iter()
+        .fold(start, |builder, &(name, value)| builder.header(name, value));
+    builder.body(body.into()).unwrap()
+}
+
+pub fn json_response(status: u16, body: &Value) -> Response {
+    response(
+        status,
+        &[("content-type", "application/json")],
+        body.to_string(),
+    )
+}
