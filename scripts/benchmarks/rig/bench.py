@@ -1,0 +1,82 @@
+"""What one topic runs in: a scratch folder, the processes that it starts, and its rounds."""
+
+import socket
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class BenchError(Exception):
+    """Something went wrong that would make a figure untrue."""
+
+
+class Rounds(Generic[T]):
+    """Each contender's results, in the order of the rounds."""
+
+    def __init__(self, results: dict[str, list[T]]) -> None:
+        self.results = results
+
+    def of(self, value: Callable[[T], float]) -> "Rounds[float]":
+        return Rounds({name: list(map(value, results)) for name, results in self.results.items()})
+
+    def median(self: "Rounds[float]", name: str) -> float:
+        return statistics.median(self.results[name])
+
+    def ratio(self: "Rounds[float]", name: str, base: str) -> float:
+        """Taken within each round, so that a slow spell of the machine counts against both sides."""
+        return statistics.median(a / b for a, b in zip(self.results[name], self.results[base], strict=True))
+
+    def excess(self: "Rounds[float]", name: str, base: str) -> float:
+        return statistics.median(a - b for a, b in zip(self.results[name], self.results[base], strict=True))
+
+
+class Bench(ExitStack):
+    """Whatever is started on it is stopped when the topic ends."""
+
+    def __init__(self, binary: Path, proxy_core: int, quick: bool, chart: Path) -> None:
+        super().__init__()
+        self.binary = binary
+        self.proxy_core = proxy_core
+        self.quick = quick
+        self.chart = chart
+        self._root = self.enter_context(tempfile.TemporaryDirectory(prefix="swapgate-bench-"))
+
+    def folder(self) -> Path:
+        return Path(tempfile.mkdtemp(dir=self._root))
+
+    def file(self, name: str, text: str) -> Path:
+        path = self.folder() / name
+        path.write_text(text)
+        return path
+
+    def size(self, full: int, *, quick: int) -> int:
+        return quick if self.quick else full
+
+    def rounds(self, contenders: Mapping[str, Callable[[], T]], count: int = 5) -> Rounds[T]:
+        """Runs every contender once a round, each round in the order opposite to the last."""
+        results: dict[str, list[T]] = {name: [] for name in contenders}
+        order = list(contenders)
+        for _ in range(self.size(count, quick=1)):
+            for name in order:
+                results[name].append(contenders[name]())
+            order.reverse()
+        return Rounds(results)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def until(what: str, condition: Callable[[], object], seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise BenchError(f"timed out waiting for {what}")
+        time.sleep(0.001)

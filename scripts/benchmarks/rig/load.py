@@ -1,0 +1,143 @@
+"""Load from wrk and h2load. A response that is not the backend's success fails the topic."""
+
+import json
+import re
+import signal
+import subprocess
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from .bench import Bench, BenchError, Rounds, until
+from .nginx import Backend
+from .process import Server
+
+CONNECTIONS = 64
+LONGEST_RUN = 600
+SCRIPT = Path(__file__).with_name("load.lua")
+# wrk reads one token to check its script, and has one request under way on each connection at the end.
+SPARE_TOKENS = CONNECTIONS + 1
+
+
+@dataclass(frozen=True)
+class Sample:
+    requests: int
+    seconds: float
+    cpu_seconds: float
+    p99_seconds: float | None = None
+
+    def rate(self) -> float:
+        return self.requests / self.seconds
+
+    def cpu_micros(self) -> float:
+        return 1e6 * self.cpu_seconds / self.requests
+
+
+@dataclass(frozen=True)
+class Load:
+    """Requests through `proxy` to `backend`, bearing the tokens of a file in turn."""
+
+    proxy: Server
+    backend: Backend
+    tokens: Path
+    path: str = "/api/items"
+    body: Path | None = None
+    connections: int = CONNECTIONS
+    pause_ms: float | None = None
+    tls: bool = False
+    http2: bool = False
+
+    def run(self, seconds: int = 1) -> Sample:
+        return self._sample(partial(self._h2load if self.http2 else self._wrk, seconds))
+
+    def during(self, work: Callable[[], object]) -> Sample:
+        return self._sample(partial(self._wrk, LONGEST_RUN, work))
+
+    def warm_up(self) -> None:
+        """Fills pools and caches: runs until every token has been used."""
+        remaining = len(self.tokens.read_text().splitlines())
+        seconds = 1
+        while self.run(seconds).requests < remaining:
+            seconds *= 2
+
+    def each_token_once(self, count: int) -> dict[int, int]:
+        """How many of `count` responses had each status. The file needs `SPARE_TOKENS` more than that."""
+        result = _last_line(self._start_wrk(LONGEST_RUN, f"count={count}"))
+        if "requests" in result:
+            raise BenchError(f"only {result['requests']} of {count} requests were answered in time")
+        return {int(status): times for status, times in result.items()}
+
+    def _sample(self, generate: Callable[[], dict[str, Any]]) -> Sample:
+        served, cpu = self.backend.requests_served(), self.proxy.cpu_seconds()
+        result = generate()
+        cpu, served = self.proxy.cpu_seconds() - cpu, self.backend.requests_served() - served
+        # The backend's count catches what a generator takes for success: a redirect, or an error in a 200.
+        if result["failed"] or not 0 < result["requests"] <= served:
+            log = self.proxy.log.read_text()[-1000:]
+            raise BenchError(f"{self._url()}: {result}, of which the backend served {served}\n{log}")
+        return Sample(result["requests"], result["seconds"], cpu, result.get("p99"))
+
+    def _wrk(self, seconds: int, work: Callable[[], object] | None = None) -> dict[str, Any]:
+        wrk = self._start_wrk(seconds)
+        if work:
+            try:
+                served = self.backend.requests_served()
+                until("the load to begin", lambda: self.backend.requests_served() > served + 1000)
+                work()
+            finally:
+                wrk.send_signal(signal.SIGINT)
+        return _last_line(wrk)
+
+    def _start_wrk(self, seconds: int, *options: str) -> subprocess.Popen[str]:
+        command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}", "--timeout", "30", "-s", SCRIPT]
+        command += [self._url(), "--", self.tokens, *options]
+        command += [
+            f"{name}={value}" for name, value in (("body", self.body), ("pause", self.pause_ms)) if value
+        ]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+    def _h2load(self, seconds: int) -> dict[str, Any]:
+        """Eight streams to a connection. h2load can send only one token."""
+        authorization = f"Authorization: Bearer {self.tokens.read_text().split()[0]}"
+        command = [
+            "h2load",
+            f"-c{self.connections // 8}",
+            "-m8",
+            f"-D{seconds}",
+            "-H",
+            authorization,
+            self._url(),
+        ]
+        output = subprocess.run(
+            command, capture_output=True, text=True, timeout=LONGEST_RUN, check=False
+        ).stdout
+        counts = re.search(r"protocol: h2\n.* (\d+) succeeded, (\d+) failed", output, re.DOTALL)
+        if not counts:
+            raise BenchError(f"h2load did not speak HTTP/2:\n{output}")
+        return {"requests": int(counts[1]), "seconds": seconds, "failed": int(counts[2])}
+
+    def _url(self) -> str:
+        return f"{'https' if self.tls else 'http'}://127.0.0.1:{self.proxy.port}{self.path}"
+
+
+def token_file(bench: Bench, tokens: Sequence[str]) -> Path:
+    return bench.file("tokens", "\n".join(tokens))
+
+
+def compare(bench: Bench, loads: Mapping[str, Load], rounds: int = 5) -> Rounds[Sample]:
+    """Warms each up, then runs them in interleaved rounds of one second."""
+    for load in loads.values():
+        load.warm_up()
+    return bench.rounds({name: load.run for name, load in loads.items()}, rounds)
+
+
+def _last_line(wrk: subprocess.Popen[str]) -> dict[str, Any]:
+    try:
+        output, _ = wrk.communicate()
+    finally:
+        wrk.kill()
+    if wrk.returncode != 0:
+        raise BenchError(f"wrk failed:\n{output}")
+    return json.loads(output.splitlines()[-1])

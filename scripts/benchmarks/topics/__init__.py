@@ -1,0 +1,34 @@
+"""A module per topic. Its docstring's first line describes it, and `measure(bench)` yields its figures."""
+
+from types import ModuleType
+
+from . import (
+    first_use,
+    flood,
+    footprint,
+    latency,
+    mcp,
+    reloads,
+    requests,
+    rules,
+    sign_in,
+    streams,
+    transports,
+)
+
+TOPICS: dict[str, ModuleType] = {
+    module.__name__.rpartition(".")[2].replace("_", "-"): module
+    for module in (
+        requests,
+        latency,
+        first_use,
+        transports,
+        rules,
+        mcp,
+        sign_in,
+        streams,
+        reloads,
+        footprint,
+        flood,
+    )
+}
