@@ -1,1 +1,12 @@
+//! Routing, guarding and forwarding.
 
+mod backend;
+mod cors;
+mod dial;
+mod path;
+mod peer;
+mod pool;
+mod routing;
+mod transport;
+
+pub use peer::Peer;

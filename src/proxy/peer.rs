@@ -1,0 +1,151 @@
+//! Who is at the other end of a connection, and whether it may speak for a client behind it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Once;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use ipnet::IpNet;
+
+use crate::config::Config;
+
+pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+/// The other end of one connection. The connection counts as open while this lives.
+pub struct Peer {
+    pub address: IpAddr,
+    text: HeaderValue,
+    _open: Box<dyn Send + Sync>,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr, open: impl Send + Sync + 'static) -> Self {
+        let address = address.to_canonical();
+        Self {
+            address,
+            text: address.to_string().parse().expect("an address is ASCII"),
+            _open: Box::new(open),
+        }
+    }
+}
+
+/// Where a request came from, as far as can be believed.
+pub struct Source {
+    pub address: IpAddr,
+    pub is_via_trusted_proxy: bool,
+    chain: HeaderValue,
+    proto: HeaderValue,
+    host: HeaderValue,
+    request_id: Option<HeaderValue>,
+}
+
+impl Source {
+    /// `own_id` stands for the request unless a trusted proxy has named it already.
+    pub fn write_to(&self, headers: &mut HeaderMap, own_id: &HeaderValue) {
+        headers.insert(
+            X_REQUEST_ID,
+            self.request_id.as_ref().unwrap_or(own_id).clone(),
+        );
+        headers.insert(X_FORWARDED_FOR, self.chain.clone());
+        headers.insert(X_FORWARDED_PROTO, self.proto.clone());
+        headers.insert(X_FORWARDED_HOST, self.host.clone());
+    }
+}
+
+pub struct TrustedProxies {
+    networks: Vec<IpNet>,
+    /// Those of `public_url`. A client's `Host` could poison the links that a backend writes.
+    proto: HeaderValue,
+    host: HeaderValue,
+    warning: Once,
+}
+
+impl TrustedProxies {
+    pub fn new(config: &Config) -> Self {
+        let url = &config.public_url;
+        Self {
+            networks: config.trusted_proxies.clone(),
+            proto: HeaderValue::from_static(if url.is_https() { "https" } else { "http" }),
+            host: url.authority().parse().expect("a URL is printable ASCII"),
+            warning: Once::new(),
+        }
+    }
+
+    pub fn source(&self, peer: &Peer, headers: &HeaderMap) -> Source {
+        let is_trusted = self.contains(peer.address);
+        if !is_trusted {
+            self.warn_if_forwarded(peer, headers);
+        }
+        let believed = |name| is_trusted.then(|| headers.get(name)).flatten();
+        let (address, chain) = match believed(X_FORWARDED_FOR) {
+            Some(_) => (
+                self.client_behind(peer, headers),
+                extended_chain(peer, headers),
+            ),
+            None => (peer.address, peer.text.clone()),
+        };
+        Source {
+            address,
+            is_via_trusted_proxy: is_trusted,
+            chain,
+            proto: believed(X_FORWARDED_PROTO).unwrap_or(&self.proto).clone(),
+            host: believed(X_FORWARDED_HOST).unwrap_or(&self.host).clone(),
+            request_id: believed(X_REQUEST_ID).cloned(),
+        }
+    }
+
+    fn contains(&self, address: IpAddr) -> bool {
+        self.networks
+            .iter()
+            .any(|network| network.contains(&address))
+    }
+
+    /// The nearest hop that is not trusted: whatever lies beyond it, it may have made up.
+    fn client_behind(&self, peer: &Peer, headers: &HeaderMap) -> IpAddr {
+        let lines = headers.get_all(X_FORWARDED_FOR).iter().rev();
+        let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+        let mut client = peer.address;
+        for address in hops.map_while(parse_hop) {
+            client = address;
+            if !self.contains(address) {
+                break;
+            }
+        }
+        client
+    }
+
+    fn warn_if_forwarded(&self, peer: &Peer, headers: &HeaderMap) {
+        let names = [X_FORWARDED_FOR, X_FORWARDED_PROTO, X_FORWARDED_HOST];
+        let is_forwarded = || headers.keys().any(|name| names.contains(name));
+        if !self.warning.is_completed() && is_forwarded() {
+            self.warning.call_once(|| {
+                tracing::warn!(
+                    peer = %peer.address,
+                    "X-Forwarded-* headers were replaced; if this peer is your proxy, add it to `trusted_proxies`"
+                );
+            });
+        }
+    }
+}
+
+/// Some load balancers add the port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = str::from_utf8(hop).ok()?.trim();
+    let with_port = || Some(hop.parse::<SocketAddr>().ok()?.ip());
+    let address: IpAddr = hop.parse().ok().or_else(with_port)?;
+    Some(address.to_canonical())
+}
+
+fn extended_chain(peer: &Peer, headers: &HeaderMap) -> HeaderValue {
+    let hops = headers.get_all(X_FORWARDED_FOR).iter().chain([&peer.text]);
+    let chain = hops
+        .map(HeaderValue::as_bytes)
+        .collect::<Vec<_>>()
+        .join(&b", "[..]);
+    HeaderValue::try_from(chain).unwrap_or_else(|_| peer.text.clone())
+}
+
+#[cfg(test)]
+mod tests;

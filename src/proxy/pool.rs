@@ -1,0 +1,121 @@
+//! The open connections to one backend. Each worker keeps its own, so that a request never waits
+//! for another thread.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use hyper::client::conn::{http1, http2};
+
+use super::dial::Sender;
+
+const MAX_IDLE: usize = 1024;
+
+/// The least that RFC 9113 §6.5.2 asks a server to allow.
+const MAX_STREAMS: usize = 100;
+
+pub struct Pool(Box<[Shelf]>);
+
+/// One worker's connections.
+#[derive(Clone, Default)]
+pub struct Shelf(Arc<Mutex<Connections>>);
+
+#[derive(Default)]
+struct Connections {
+    /// The most recently used is last.
+    idle: Vec<(http1::SendRequest<Body>, Instant)>,
+    /// Each open stream holds a clone of the `Arc`.
+    shared: Vec<Arc<http2::SendRequest<Body>>>,
+}
+
+/// The use of a connection for one exchange.
+pub enum Lease {
+    Http1(Exclusive),
+    Http2(Arc<http2::SendRequest<Body>>),
+}
+
+/// Goes back on its shelf when dropped.
+pub struct Exclusive {
+    sender: Option<http1::SendRequest<Body>>,
+    shelf: Shelf,
+}
+
+impl Pool {
+    pub fn new(workers: usize) -> Self {
+        Self((0..workers.max(1)).map(|_| Shelf::default()).collect())
+    }
+
+    /// The calling thread's. Should two threads get the same one, they are only slower.
+    pub fn shelf(&self) -> &Shelf {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Ordering::Relaxed));
+        &self.0[THREAD.with(|thread| thread % self.0.len())]
+    }
+}
+
+impl Shelf {
+    /// A connection that is ready for a request. An HTTP/1 one has rested less than `max_rest`.
+    pub fn take(&self, max_rest: Duration) -> Option<Lease> {
+        let mut connections = self.lock();
+        while let Some((sender, since)) = connections.idle.pop() {
+            if sender.is_ready() && since.elapsed() < max_rest {
+                return Some(self.exclusive(sender));
+            }
+        }
+        connections.with_room().cloned().map(Lease::Http2)
+    }
+
+    /// Takes in a connection that was just opened.
+    pub fn adopt(&self, sender: Sender) -> Lease {
+        let sender = match sender {
+            Sender::Http1(sender) => return self.exclusive(sender),
+            Sender::Http2(sender) => Arc::new(sender),
+        };
+        let mut connections = self.lock();
+        // A burst of first requests opens a connection each, and one is enough.
+        if connections.with_room().is_none() {
+            connections.shared.push(sender.clone());
+        }
+        Lease::Http2(sender)
+    }
+
+    fn exclusive(&self, sender: http1::SendRequest<Body>) -> Lease {
+        Lease::Http1(Exclusive {
+            sender: Some(sender),
+            shelf: self.clone(),
+        })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Connections> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Connections {
+    fn with_room(&mut self) -> Option<&Arc<http2::SendRequest<Body>>> {
+        self.shared.retain(|sender| !sender.is_closed());
+        self.shared
+            .iter()
+            .find(|sender| Arc::strong_count(sender) <= MAX_STREAMS)
+    }
+}
+
+impl Exclusive {
+    pub fn sender(&mut self) -> &mut http1::SendRequest<Body> {
+        self.sender.as_mut().expect("taken only when dropped")
+    }
+}
+
+impl Drop for Exclusive {
+    fn drop(&mut self) {
+        let Some(sender) = self.sender.take().filter(|sender| !sender.is_closed()) else {
+            return;
+        };
+        let idle = &mut self.shelf.lock().idle;
+        if idle.len() == MAX_IDLE {
+            idle.remove(0);
+        }
+        idle.push((sender, Instant::now()));
+    }
+}

@@ -1,0 +1,163 @@
+//! Carries a request to a backend on a pooled connection, and again where that is safe.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::BoxError;
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::future::Either;
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::uri::{Authority, Uri};
+use http::{HeaderValue, Request, Response};
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::client::conn::{TrySendError, http2};
+
+use super::dial::{Dialer, Versions};
+use super::pool::{Lease, Pool};
+
+/// Shorter than the time after which NAT gateways silently forget a connection.
+const MAX_REST: Duration = Duration::from_secs(30);
+
+/// A backend may close an idle connection just as a request sets out. A request that cannot be
+/// repeated takes only a connection that is younger than any usual idle timeout.
+const MAX_REST_WITHOUT_RETRY: Duration = Duration::from_millis(900);
+
+pub struct Transport {
+    dialer: Dialer,
+    pool: Pool,
+}
+
+impl Transport {
+    pub fn new(dialer: Dialer, workers: usize) -> Self {
+        let pool = Pool::new(workers);
+        Self { dialer, pool }
+    }
+
+    /// `request` has a `Host`, and a target that is a path.
+    pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Download>, BoxError> {
+        if request.headers().contains_key(UPGRADE) {
+            return Box::pin(self.send_afresh(request, Versions::Http1Only)).await;
+        }
+        let is_repeatable = request.method().is_idempotent() && request.body().is_end_stream();
+        let max_rest = if is_repeatable {
+            MAX_REST
+        } else {
+            MAX_REST_WITHOUT_RETRY
+        };
+        if let Some(mut lease) = self.pool.shelf().take(max_rest) {
+            let spare = is_repeatable.then(|| copy_of_head(&request));
+            request = match self.send_on(&mut lease, request).await {
+                Ok(response) => return Ok(downloading(response, lease)),
+                Err(mut failure) => match failure.take_message().or(spare) {
+                    Some(request) => request,
+                    None => return Err(failure.into_error().into()),
+                },
+            };
+        }
+        // Boxed, so that the common path does not carry the state of a TLS handshake.
+        Box::pin(self.send_afresh(request, Versions::Any)).await
+    }
+
+    async fn send_afresh(
+        &self,
+        request: Request<Body>,
+        versions: Versions,
+    ) -> Result<Response<Download>, BoxError> {
+        let sender = self.dialer.dial(versions).await?;
+        let mut lease = self.pool.shelf().adopt(sender);
+        let sent = self.send_on(&mut lease, request).await;
+        Ok(downloading(sent.map_err(TrySendError::into_error)?, lease))
+    }
+
+    /// Not `async`: the future then holds no copy of the request.
+    fn send_on(
+        &self,
+        lease: &mut Lease,
+        mut request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Body>>>> + use<> {
+        match lease {
+            Lease::Http1(connection) => {
+                frame_for_http1(&mut request);
+                Either::Left(connection.sender().try_send_request(request))
+            }
+            Lease::Http2(connection) => {
+                self.frame_for_http2(&mut request);
+                Either::Right(http2::SendRequest::clone(connection).try_send_request(request))
+            }
+        }
+    }
+
+    /// RFC 9113 §8.3.1: the host moves into the target.
+    fn frame_for_http2(&self, request: &mut Request<Body>) {
+        let Some(host) = request.headers_mut().remove(HOST) else {
+            return;
+        };
+        let mut parts = request.uri().clone().into_parts();
+        parts.scheme = Some(self.dialer.scheme());
+        parts.authority = Authority::from_maybe_shared(host).ok();
+        if let Ok(uri) = Uri::from_parts(parts) {
+            *request.uri_mut() = uri;
+        }
+    }
+}
+
+fn frame_for_http1(request: &mut Request<Body>) {
+    // An HTTP/2 connection handed this request back unsent.
+    if let (Some(authority), Some(target)) =
+        (request.uri().authority(), request.uri().path_and_query())
+        && let Ok(host) = HeaderValue::from_str(authority.as_str())
+    {
+        *request.uri_mut() = target.clone().into();
+        request.headers_mut().insert(HOST, host);
+    }
+    // Left to itself, hyper would send a GET without its body of unknown length.
+    if request.body().size_hint().exact().is_none()
+        && !request.headers().contains_key(CONTENT_LENGTH)
+    {
+        let headers = request.headers_mut();
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+}
+
+fn copy_of_head(request: &Request<Body>) -> Request<Body> {
+    let mut copy = Request::new(Body::empty());
+    copy.method_mut().clone_from(request.method());
+    copy.uri_mut().clone_from(request.uri());
+    copy.headers_mut().clone_from(request.headers());
+    copy
+}
+
+fn downloading(response: Response<Incoming>, lease: Lease) -> Response<Download> {
+    response.map(|body| Download {
+        body,
+        _lease: lease,
+    })
+}
+
+/// A response's body, which keeps its connection out of the pool while it is read.
+pub struct Download {
+    body: Incoming,
+    _lease: Lease,
+}
+
+impl hyper::body::Body for Download {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        Pin::new(&mut self.body).poll_frame(context)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

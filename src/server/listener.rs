@@ -1,0 +1,124 @@
+//! Accepts connections, deals them out to the workers, and waits for them at shutdown.
+
+use std::io::{self, Write as _};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::connection::{Connection, Handler, Terms};
+use super::workers::Workers;
+use crate::proxy::Peer;
+use crate::telemetry;
+
+const BACKLOG: u32 = 4096;
+
+/// Out of file descriptors, `accept` fails at once, again and again.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+
+const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\n\
+    content-type: application/json\r\nretry-after: 1\r\nconnection: close\r\n\
+    content-length: 90\r\n\r\n\
+    {\"error\":\"temporarily_unavailable\",\"error_description\":\"`limits.connections` is reached\"}\n";
+
+pub struct Listener<H> {
+    pub handler: H,
+    /// A change applies to the connections that come after it.
+    pub terms: Arc<ArcSwap<Terms>>,
+    pub workers: Arc<Workers>,
+    pub draining: CancellationToken,
+}
+
+impl<H: Handler> Listener<H> {
+    /// Returns when `draining` is cancelled and every connection has ended.
+    pub async fn serve(self, socket: TcpListener) {
+        let open = TaskTracker::new();
+        let before_drain = TaskTracker::new();
+        let drained = async {
+            self.draining.cancelled().await;
+            before_drain.close();
+            before_drain.wait().await;
+        };
+        // While requests finish, a load balancer that has not noticed yet still gets answers.
+        tokio::select! {
+            () = drained => {}
+            () = self.accept(&socket, &open, &before_drain) => {}
+        }
+        drop(socket);
+        open.close();
+        open.wait().await;
+    }
+
+    async fn accept(&self, socket: &TcpListener, open: &TaskTracker, before_drain: &TaskTracker) {
+        loop {
+            let (stream, address) = next_connection(socket).await;
+            let terms = self.terms.load_full();
+            if open.len() >= terms.max_connections {
+                turn_away(stream, &terms);
+                continue;
+            }
+            let awaited = (!self.draining.is_cancelled()).then(|| before_drain.token());
+            let connection = Connection {
+                handler: self.handler.clone(),
+                peer: Arc::new(Peer::new(address.ip(), (open.token(), awaited))),
+                terms,
+                draining: self.draining.child_token(),
+            };
+            self.workers.spawn(async move {
+                // Only now does the socket join a runtime: the worker's.
+                if let Ok(stream) = TcpStream::from_std(stream) {
+                    connection.serve(stream).await;
+                }
+            });
+        }
+    }
+}
+
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4(),
+        SocketAddr::V6(_) => TcpSocket::new_v6(),
+    }?;
+    socket.set_reuseaddr(cfg!(unix))?;
+    // Connections inherit this, so an idle stream to a client that has vanished ends some day.
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+async fn next_connection(socket: &TcpListener) -> (std::net::TcpStream, SocketAddr) {
+    loop {
+        match socket.accept().await {
+            Ok((stream, address)) => {
+                if let Ok(stream) = stream.set_nodelay(true).and_then(|()| stream.into_std()) {
+                    return (stream, address);
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if telemetry::first_time("accept", error.to_string()) {
+                    tracing::error!(%error, "cannot accept connections");
+                }
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
+        }
+    }
+}
+
+/// Spends nothing on the connection: no task, no read and no TLS handshake.
+fn turn_away(mut stream: std::net::TcpStream, terms: &Terms) {
+    if telemetry::first_time("connections", "limit") {
+        let limit = terms.max_connections;
+        tracing::warn!(
+            limit,
+            "turning connections away: `limits.connections` is reached"
+        );
+    }
+    if terms.tls.is_none() {
+        _ = stream.write_all(FULL);
+    }
+}

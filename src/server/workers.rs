@@ -1,0 +1,63 @@
+//! The threads that serve connections. Each has a runtime of its own, so a request is read,
+//! checked, forwarded and answered on one thread.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Handle};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+/// Setting a timer that is due before all others costs tokio a system call. With this one always
+/// due sooner, those of requests never are.
+const HEARTBEAT: Duration = Duration::from_millis(500);
+
+/// Dropping this ends the threads, and every task on them.
+pub struct Workers {
+    runtimes: Vec<Handle>,
+    turn: AtomicUsize,
+    _stop: DropGuard,
+}
+
+impl Workers {
+    pub fn start(count: usize) -> io::Result<Self> {
+        let stop = CancellationToken::new();
+        let mut workers = Self {
+            runtimes: Vec::new(),
+            turn: AtomicUsize::new(0),
+            _stop: stop.clone().drop_guard(),
+        };
+        for number in 0..count.max(1) {
+            workers.runtimes.push(start_one(number, stop.clone())?);
+        }
+        Ok(workers)
+    }
+
+    /// Runs `task` on the worker whose turn it is.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        self.runtimes[turn % self.runtimes.len()].spawn(task);
+    }
+}
+
+fn start_one(number: usize, stop: CancellationToken) -> io::Result<Handle> {
+    let (started, handle) = std::sync::mpsc::channel();
+    let work = move || -> io::Result<()> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        _ = started.send(runtime.handle().clone());
+        runtime.block_on(async {
+            while tokio::time::timeout(HEARTBEAT, stop.cancelled())
+                .await
+                .is_err()
+            {}
+        });
+        Ok(())
+    };
+    let thread = std::thread::Builder::new()
+        .name(format!("worker-{number}"))
+        .spawn(work)?;
+    handle.recv().map_err(|_| match thread.join() {
+        Ok(Err(error)) => error,
+        _ => io::Error::other("a worker thread did not start"),
+    })
+}
