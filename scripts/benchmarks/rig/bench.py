@@ -1,11 +1,12 @@
 """What one topic runs in: a scratch folder, the processes that it starts, and its rounds."""
 
+import random
 import socket
 import statistics
 import tempfile
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -70,8 +71,11 @@ class Bench(ExitStack):
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Below the range that outgoing connections draw on, so that it is still free after a restart."""
+    for port in random.sample(range(12_000, 32_000), 100):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise BenchError("found no free port")
 
 
 def until(what: str, condition: Callable[[], object], seconds: float = 60) -> None:

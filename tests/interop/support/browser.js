@@ -48,7 +48,13 @@ export async function authorize(url, person = "ann") {
 async function launchChromium() {
   const launched = await chromium.launch({
     executablePath: process.env.CHROMIUM ?? findOnPath(["chromium", "chromium-browser", "google-chrome"]),
-    args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"],
+    args: [
+      "--disable-gpu",
+      "--disable-quic",
+      "--disable-background-networking",
+      "--disable-component-update",
+      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+    ],
   });
   atEnd(() => launched.close());
   return launched;

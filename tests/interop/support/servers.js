@@ -1,14 +1,26 @@
 // Servers in the test's own process, on free loopback ports.
+import { randomInt } from "node:crypto";
+import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { createServer } from "node:http";
+import { connect } from "node:net";
 import { atEnd } from "./lifetime.js";
 
+/**
+ * A port for a program that has yet to start. It lies below the range that the system hands out, and
+ * holding the UDP port of the same number keeps other test files from choosing it meanwhile.
+ */
 export async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
+  for (let attempt = 0; attempt < 100; attempt++) {
+    const port = randomInt(12_000, 32_000);
+    const claim = createSocket("udp4").bind(port, "127.0.0.1").unref();
+    const probe = createServer().listen(port, "127.0.0.1");
+    const outcomes = await Promise.allSettled([once(claim, "listening"), once(probe, "listening")]);
+    await once(probe.close(), "close");
+    if (outcomes.every(({ status }) => status === "fulfilled")) return port;
+    claim.close();
+  }
+  throw new Error("found no free port");
 }
 
 export async function serve(handler) {
@@ -31,3 +43,10 @@ export async function startEchoBackend() {
 }
 
 export const answers = (url) => fetch(url, { redirect: "manual" }).catch(() => undefined);
+
+export async function accepts(port) {
+  const socket = connect(port, "127.0.0.1");
+  const connected = await once(socket, "connect").catch(() => false);
+  socket.destroy();
+  return Boolean(connected);
+}
