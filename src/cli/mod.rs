@@ -1,17 +1,49 @@
-//! The command line.
+//! The command line: a file for each command.
 
+mod failure;
+
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
+
+use failure::{Failure, Outcome};
 
 /// An OAuth reverse-proxy gateway for MCP and API servers.
 #[derive(Parser)]
 #[command(name = "swapgate", version, arg_required_else_help = true)]
-struct Cli {}
+struct Cli {
+    /// The config file
+    #[arg(short, long, global = true, value_name = "FILE")]
+    #[arg(env = "SWAPGATE_CONFIG", default_value = "config.toml")]
+    config: PathBuf,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
 
 /// Runs the command that the process's arguments name, and returns its exit code.
 #[must_use]
 pub fn run() -> ExitCode {
-    Cli::parse();
-    ExitCode::SUCCESS
+    let Cli { config, command } = Cli::parse();
+    let outcome: Outcome = match command {};
+    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+/// Runs a command's asynchronous part on this thread.
+fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().build()?.block_on(work)
+}
+
+/// Writes a result. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
+fn print(result: impl std::fmt::Display) -> Outcome {
+    use std::io::{ErrorKind, Write, stdout};
+    match writeln!(stdout().lock(), "{result}") {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
 }

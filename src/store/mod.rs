@@ -52,27 +52,26 @@ pub enum Kind {
     Document,
     /// A sign-in that is away at the upstream.
     SignIn,
-    Code,
     Device,
     Session,
-    Lease,
     Subject,
+    /// The `jti` of a revoked token whose revocation ends no session.
+    RevokedToken,
     /// The `jti` of a token that works once.
     Replay,
 }
 
 impl Kind {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 10] = [
         Self::Setting,
         Self::Client,
         Self::UnusedClient,
         Self::Document,
         Self::SignIn,
-        Self::Code,
         Self::Device,
         Self::Session,
-        Self::Lease,
         Self::Subject,
+        Self::RevokedToken,
         Self::Replay,
     ];
 
@@ -84,18 +83,20 @@ impl Kind {
             Self::UnusedClient => "unused_client",
             Self::Document => "document",
             Self::SignIn => "sign_in",
-            Self::Code => "code",
             Self::Device => "device",
             Self::Session => "session",
-            Self::Lease => "lease",
             Self::Subject => "subject",
+            Self::RevokedToken => "revoked_token",
             Self::Replay => "replay",
         }
     }
 
     /// Whether processes cache what they conclude from it, and so must hear of its changes.
     pub fn is_watched(self) -> bool {
-        matches!(self, Self::Setting | Self::Session | Self::Subject)
+        matches!(
+            self,
+            Self::Setting | Self::Session | Self::Subject | Self::RevokedToken
+        )
     }
 }
 
