@@ -1,10 +1,12 @@
-//! The limits on what reaches any store, so that all three answer odd input alike.
+//! The limits on what reaches any store, so that all three answer odd input alike, and the
+//! count of what does.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 
 use super::{Cursor, Entry, Expect, Feed, Kind, Page, Revision, Store, StoreError, Stored};
+use crate::telemetry::metrics;
 
 const MAX_NAME_LEN: usize = 128;
 const MAX_TAGS: usize = 16;
@@ -19,8 +21,7 @@ impl<S: Store> Store for Checked<S> {
         if !is_name(id) {
             return Ok(None);
         }
-        trace("get", kind);
-        self.0.get(kind, id).await
+        counted("get", kind.name(), self.0.get(kind, id)).await
     }
 
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
@@ -28,8 +29,7 @@ impl<S: Store> Store for Checked<S> {
             let kind = entry.kind.name();
             return Err(StoreError::Failed(format!("a {kind} record has {fault}")));
         }
-        trace("put", entry.kind);
-        self.0.put(entry, expect).await
+        counted("put", entry.kind.name(), self.0.put(entry, expect)).await
     }
 
     async fn take(
@@ -41,8 +41,7 @@ impl<S: Store> Store for Checked<S> {
         if !is_name(id) {
             return Ok(None);
         }
-        trace("take", kind);
-        self.0.take(kind, id, revision).await
+        counted("take", kind.name(), self.0.take(kind, id, revision)).await
     }
 
     async fn list(&self, kind: Kind, mut page: Page<'_>) -> Result<Vec<Stored>, StoreError> {
@@ -50,13 +49,11 @@ impl<S: Store> Store for Checked<S> {
         if page.limit == 0 || !page.tag.into_iter().chain(page.after).all(is_name) {
             return Ok(Vec::new());
         }
-        trace("list", kind);
-        self.0.list(kind, page).await
+        counted("list", kind.name(), self.0.list(kind, page)).await
     }
 
     async fn count(&self, kind: Kind) -> Result<u64, StoreError> {
-        trace("count", kind);
-        self.0.count(kind).await
+        counted("count", kind.name(), self.0.count(kind)).await
     }
 
     async fn changes(&self, cursor: Option<&Cursor>, wait: Duration) -> Result<Feed, StoreError> {
@@ -84,6 +81,14 @@ fn is_name(text: &str) -> bool {
     (1..=MAX_NAME_LEN).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
-fn trace(operation: &str, kind: Kind) {
-    tracing::trace!(operation, kind = kind.name(), "store operation");
+async fn counted<T>(
+    call: &'static str,
+    kind: &str,
+    answer: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    tracing::trace!(call, kind, "store call");
+    let started = Instant::now();
+    let answer = answer.await;
+    metrics::store_call(call, answer.is_ok(), started.elapsed());
+    answer
 }

@@ -4,30 +4,40 @@
 //! change seen by its position and its random mark. If that very change is no longer there, the log
 //! was trimmed, lost or restored from a backup, and the reader is told that anything may have changed.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{Cursor, Feed, Kind, StoreError};
 
 /// How many changes a log keeps at least, and one more than a reader is told of at most.
 pub const KEPT: u32 = 10_000;
 
-/// After a notification, so that under load one read serves many writes.
-const GATHER: Duration = Duration::from_millis(20);
+const BEFORE_LISTENING_AGAIN: Duration = Duration::from_secs(1);
 
 pub trait Log {
     /// How often to look when no notification comes.
     const POLL: Duration;
 
-    /// Rung when the log may have grown.
-    fn bell(&self) -> &Notify;
+    /// The pause after news, so that under load one read serves many writes.
+    const GATHER: Duration;
+
+    fn bell(&self) -> &Bell;
 
     async fn newest(&self) -> Result<Option<Change>, StoreError>;
 
     /// Up to `KEPT` changes in the order of their commits, beginning at `position` or the oldest.
     async fn read_from(&self, position: Option<&str>) -> Result<Vec<Change>, StoreError>;
+}
+
+/// Rung when the log may have grown.
+#[derive(Default)]
+pub struct Bell {
+    rung: Notify,
+    last_news: Mutex<Option<Instant>>,
 }
 
 pub struct Change {
@@ -46,23 +56,47 @@ pub async fn follow<L: Log>(
         return start_over(log).await;
     };
     let deadline = Instant::now() + wait;
+    let bell = log.bell();
+    let last_news = *bell.last_news();
+    if let Some(last_news) = last_news {
+        sleep_until(last_news + L::GATHER).await;
+    }
     loop {
         // Made before the read, so that a write in between still wakes it.
-        let rung = log.bell().notified();
+        let rung = bell.rung.notified();
         let Some(news) = changes_after(log, cursor).await? else {
             return start_over(log).await;
         };
-        if !news.is_empty() || Instant::now() >= deadline {
+        if let Some(last) = news.last() {
+            *bell.last_news() = Some(Instant::now());
             return Ok(Feed {
-                cursor: news.last().map_or_else(|| cursor.clone(), Change::cursor),
+                cursor: last.cursor(),
                 changed: news.into_iter().map(Change::into_key).collect(),
             });
         }
-        let next_look = deadline.min(Instant::now() + L::POLL);
-        if timeout_at(next_look, rung).await.is_ok() {
-            sleep(GATHER).await;
+        _ = timeout_at(deadline.min(Instant::now() + L::POLL), rung).await;
+        if Instant::now() >= deadline {
+            return Ok(Feed {
+                cursor: cursor.clone(),
+                changed: Some(Vec::new()),
+            });
         }
     }
+}
+
+/// Runs `listen`, which rings a bell for a server's notifications, again whenever it ends.
+pub fn keep_listening<F>(listen: impl Fn() -> F + Send + 'static) -> AbortOnDropHandle<()>
+where
+    F: Future<Output = Result<(), StoreError>> + Send,
+{
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            if let Err(error) = listen().await {
+                tracing::debug!(%error, "polling for changes until notifications are back");
+            }
+            sleep(BEFORE_LISTENING_AGAIN).await;
+        }
+    }))
 }
 
 /// `None` unless the log provably holds all of them.
@@ -90,13 +124,27 @@ async fn start_over(log: &impl Log) -> Result<Feed, StoreError> {
     })
 }
 
+impl Bell {
+    pub fn ring(&self) {
+        self.rung.notify_waiters();
+    }
+
+    fn last_news(&self) -> MutexGuard<'_, Option<Instant>> {
+        self.last_news
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 impl Change {
     fn cursor(&self) -> Cursor {
         Cursor(format!("{} {}", self.position, self.mark))
     }
 
     fn into_key(self) -> Option<(Kind, String)> {
-        let kind = Kind::ALL.into_iter().find(|kind| kind.name() == self.kind)?;
+        let kind = Kind::ALL
+            .into_iter()
+            .find(|kind| kind.name() == self.kind)?;
         Some((kind, self.id))
     }
 }

@@ -48,7 +48,10 @@ impl Folder {
 }
 
 pub fn unusable(path: &Path, error: &dyn std::fmt::Display) -> StoreError {
-    StoreError::Failed(format!("cannot use {} (`data_dir`): {error}", path.display()))
+    StoreError::Failed(format!(
+        "cannot use {} (`data_dir`): {error}",
+        path.display()
+    ))
 }
 
 fn create_private(path: &Path) -> io::Result<()> {

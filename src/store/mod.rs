@@ -1,9 +1,28 @@
 //! All of the gateway's state, behind one narrow trait.
 
+mod checked;
+pub mod copy;
+mod feed;
+mod folder;
+mod open;
+mod postgres;
+mod redis;
+mod row;
+pub mod secret;
+mod sqlite;
+mod sweep;
+
+#[cfg(test)]
+mod tests;
+
 use std::time::Duration;
 
 use async_trait::async_trait;
 
+#[cfg(test)]
+pub use self::open::open_for_test;
+pub use self::open::{open, open_at};
+pub use self::sweep::keep_swept;
 use crate::clock::Timestamp;
 use crate::refusal::{Code, Refusal};
 
@@ -11,7 +30,7 @@ use crate::refusal::{Code, Refusal};
 pub const FORMAT: u8 = 1;
 
 /// Every method is atomic, is durable once it returns, and ends within a few seconds.
-/// An expired entry is absent to all of them, swept or not.
+/// An expired entry is absent to all of them, swept or not. A write that fails may have been made.
 #[async_trait]
 pub trait Store: Send + Sync {
     async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError>;
@@ -160,10 +179,37 @@ pub enum StoreError {
     WrongSecret(&'static str),
 }
 
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
 impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
         Code::Unavailable
             .because("the gateway cannot use its store; try again shortly")
             .caused_by(error)
     }
+}
+
+/// How long any one exchange with a store may take.
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+async fn in_time<T>(call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+    within(TIMEOUT, call).await
+}
+
+async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let late = |_| StoreError::Failed(format!("no answer within {} s", limit.as_secs()));
+    tokio::time::timeout(limit, call).await.map_err(late)?
+}
+
+/// The migrations that bring a store of `format`, which is 0 for an empty one, up to date.
+fn pending_migrations<T>(all: &[T; FORMAT as usize], format: u32) -> Result<&[T], StoreError> {
+    all.get(format as usize..)
+        .ok_or(StoreError::NewerFormat(format))
 }

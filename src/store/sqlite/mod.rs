@@ -9,10 +9,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::sync::Notify;
 
 use self::worker::Worker;
-use super::feed::{self, Change, Log};
+use super::feed::{self, Bell, Change, Log};
 use super::folder::Folder;
 use super::row::Row;
 use super::{Cursor, Entry, Expect, Feed, Kind, Page, Revision, Store, StoreError, Stored};
@@ -22,7 +21,7 @@ pub struct Sqlite {
     /// Apart from `lookups`, so that a long list never holds up a request.
     scans: Worker,
     writes: Worker,
-    bell: Notify,
+    bell: Bell,
 }
 
 impl Sqlite {
@@ -32,13 +31,13 @@ impl Sqlite {
             writes: Worker::writer(schema::open_writer(&folder)?)?,
             lookups: Worker::reader(schema::open_reader(&folder)?)?,
             scans: Worker::reader(schema::open_reader(&folder)?)?,
-            bell: Notify::new(),
+            bell: Bell::default(),
         })
     }
 
     fn announce(&self, kind: Kind) {
         if kind.is_watched() {
-            self.bell.notify_waiters();
+            self.bell.ring();
         }
     }
 }
@@ -54,7 +53,9 @@ impl Store for Sqlite {
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
         let (kind, row) = (entry.kind, Row::new(entry));
         let revision = Revision(row.revision);
-        let put = self.writes.run(move |db| write::put(db, kind, &row, expect));
+        let put = self
+            .writes
+            .run(move |db| write::put(db, kind, &row, expect));
         let written = put.await?;
         self.announce(kind);
         Ok(written.then_some(revision))
@@ -67,7 +68,9 @@ impl Store for Sqlite {
         revision: Option<Revision>,
     ) -> Result<Option<Stored>, StoreError> {
         let id = id.to_owned();
-        let take = self.writes.run(move |db| write::take(db, kind, &id, revision));
+        let take = self
+            .writes
+            .run(move |db| write::take(db, kind, &id, revision));
         let row = take.await?;
         self.announce(kind);
         Ok(row.map(|row| row.into_stored(kind)))
@@ -102,8 +105,9 @@ impl Store for Sqlite {
 impl Log for Sqlite {
     /// Nothing rings the bell for another process's write.
     const POLL: Duration = Duration::from_millis(200);
+    const GATHER: Duration = Duration::from_millis(20);
 
-    fn bell(&self) -> &Notify {
+    fn bell(&self) -> &Bell {
         &self.bell
     }
 

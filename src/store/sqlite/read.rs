@@ -48,9 +48,11 @@ pub fn count(db: &Connection, kind: Kind) -> Result<i64> {
 }
 
 pub fn newest_change(db: &Connection) -> Result<Option<Change>> {
-    db.prepare_cached("SELECT position, mark, kind, id FROM changes ORDER BY position DESC LIMIT 1")?
-        .query_row([], to_change)
-        .optional()
+    db.prepare_cached(
+        "SELECT position, mark, kind, id FROM changes ORDER BY position DESC LIMIT 1",
+    )?
+    .query_row([], to_change)
+    .optional()
 }
 
 pub fn changes_from(db: &Connection, position: i64) -> Result<Vec<Change>> {

@@ -43,7 +43,7 @@ pub fn open_reader(folder: &Folder) -> Result<Connection, StoreError> {
 fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     // A relative path that begins with `file:` would be read as a URI.
-    let connection = Connection::open_with_flags(Path::new(".").join(path), flags)?;
+    let mut connection = Connection::open_with_flags(Path::new(".").join(path), flags)?;
     connection.busy_handler(Some(retry_soon))?;
     connection.set_prepared_statement_cache_capacity(32);
     Ok(connection)

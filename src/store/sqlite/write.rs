@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension, Result, params};
 use super::read;
 use crate::store::feed::KEPT;
 use crate::store::row::{Row, now, random};
-use crate::store::{Expect, Kind, Revision, SWEEP_BATCH};
+use crate::store::{Expect, Kind, Revision, sweep};
 
 /// False if `expect` does not hold.
 pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<bool> {
@@ -64,7 +64,7 @@ pub fn take(
 pub fn sweep(db: &Connection) -> Result<bool> {
     let expired: Vec<(String, String, String)> = db
         .prepare_cached("SELECT kind, id, tags FROM entries WHERE expires_at <= ? LIMIT ?")?
-        .query_map(params![now(), SWEEP_BATCH], |row| row.try_into())?
+        .query_map(params![now(), sweep::BATCH], |row| row.try_into())?
         .collect::<Result<_>>()?;
     for (kind, id, tags) in &expired {
         delete(db, kind, id, tags)?;
@@ -74,8 +74,8 @@ pub fn sweep(db: &Connection) -> Result<bool> {
             "DELETE FROM changes WHERE position < min(
                  (SELECT max(position) FROM changes) - ?, (SELECT min(position) FROM changes) + ?)",
         )?
-        .execute([KEPT, SWEEP_BATCH])?;
-    Ok(expired.len().max(trimmed) >= SWEEP_BATCH as usize)
+        .execute([KEPT, sweep::BATCH])?;
+    Ok(expired.len().max(trimmed) >= sweep::BATCH as usize)
 }
 
 /// What is stored under an id, expired or not.

@@ -1,0 +1,94 @@
+//! Copies one store into another. Records stay sealed, so this needs no secret.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Entry, Expect, Kind, Page, Store, StoreError};
+
+const PAGE_LEN: usize = 512;
+
+/// Enough to keep the target busy, and few enough that none waits out its time limit.
+const CALLS_AT_ONCE: usize = 32;
+
+#[derive(Debug, thiserror::Error)]
+pub enum CopyError {
+    #[error("cannot read the source: {0}")]
+    Source(StoreError),
+    #[error("cannot use the target: {0}. Run the command again to go on from here")]
+    Target(StoreError),
+    #[error("the target is not empty: it has a {0} record of its own. Nothing was copied")]
+    Occupied(&'static str),
+    #[error(
+        "the source changed during the copy. Stop every gateway on it, empty the target, and copy again"
+    )]
+    SourceInUse,
+}
+
+/// Returns how many entries the target has. It may hold part of an earlier copy, and nothing else.
+pub async fn copy(
+    source: &dyn Store,
+    target: &dyn Store,
+    progress: impl Fn(),
+) -> Result<u64, CopyError> {
+    let look = async |cursor| source.changes(cursor, Duration::ZERO).await;
+    let before = look(None).await.map_err(CopyError::Source)?;
+
+    for_each(target, CopyError::Target, async |entry| {
+        let original = source.get(entry.kind, &entry.id).await;
+        let original = original.map_err(CopyError::Source)?;
+        match original {
+            Some(original) if original.entry == entry => Ok(()),
+            _ => Err(CopyError::Occupied(entry.kind.name())),
+        }
+    })
+    .await?;
+
+    let copied = for_each(source, CopyError::Source, async |entry| {
+        let written = target.put(entry, Expect::Absent).await;
+        written.map(|_| progress()).map_err(CopyError::Target)
+    })
+    .await?;
+
+    let after = look(Some(&before.cursor)).await;
+    match after.map_err(CopyError::Source)?.changed {
+        Some(changed) if changed.is_empty() => Ok(copied),
+        _ => Err(CopyError::SourceInUse),
+    }
+}
+
+/// About how many entries there are to copy.
+pub async fn size(store: &dyn Store) -> Result<u64, StoreError> {
+    let mut size = 0;
+    for kind in Kind::ALL {
+        size += store.count(kind).await?;
+    }
+    Ok(size)
+}
+
+async fn for_each(
+    store: &dyn Store,
+    unreadable: fn(StoreError) -> CopyError,
+    visit: impl AsyncFn(Entry) -> Result<(), CopyError>,
+) -> Result<u64, CopyError> {
+    let mut visited = 0;
+    for kind in Kind::ALL {
+        let mut after = None;
+        loop {
+            let page = Page {
+                tag: None,
+                after: after.as_deref(),
+                limit: PAGE_LEN,
+            };
+            let found = store.list(kind, page).await.map_err(unreadable)?;
+            let Some(last) = found.last() else { break };
+            after = Some(last.entry.id.clone());
+            visited += found.len() as u64;
+            stream::iter(found)
+                .map(Ok)
+                .try_for_each_concurrent(CALLS_AT_ONCE, |stored| visit(stored.entry))
+                .await?;
+        }
+    }
+    Ok(visited)
+}

@@ -1,0 +1,58 @@
+//! Brings the tables to the current format.
+
+use std::time::Duration;
+
+use tokio_postgres::{Client, GenericClient};
+
+use crate::store::{FORMAT, StoreError, in_time, pending_migrations, within};
+
+const MIGRATIONS: [&str; FORMAT as usize] = [include_str!("format_1.sql")];
+
+const MIGRATION_TIMEOUT: Duration = Duration::from_mins(1);
+
+/// A store of the current format is only read, so this needs no right to create tables.
+pub async fn migrate(client: &mut Client) -> Result<(), StoreError> {
+    if in_time(pending(client)).await?.is_empty() {
+        return Ok(());
+    }
+    within(MIGRATION_TIMEOUT, async {
+        let transaction = client.transaction().await?;
+        let take_turn = format!(
+            "SET LOCAL statement_timeout = {millis};
+             SET LOCAL idle_in_transaction_session_timeout = {millis};
+             SELECT pg_advisory_xact_lock(hashtext('swapgate migration'))",
+            millis = MIGRATION_TIMEOUT.as_millis()
+        );
+        transaction.batch_execute(&take_turn).await?;
+        // Asked again: another replica may have had its turn first.
+        for migration in pending(&transaction).await? {
+            transaction.batch_execute(migration).await?;
+        }
+        let record = format!("UPDATE swapgate_format SET format = {FORMAT}");
+        transaction.batch_execute(&record).await?;
+        Ok(transaction.commit().await?)
+    })
+    .await
+}
+
+async fn pending(client: &impl GenericClient) -> Result<&'static [&'static str], StoreError> {
+    // A query of the catalogue sees the latest commit, where a look-up by name may be cached.
+    let find = "SELECT FROM pg_tables
+                WHERE tablename = 'swapgate_format' AND schemaname = ANY (current_schemas(false))";
+    let mut format = 0_i32;
+    if !client.query(find, &[]).await?.is_empty() {
+        let row = client.query_one("SELECT format FROM swapgate_format", &[]);
+        format = row.await?.try_get(0)?;
+    }
+    pending_migrations(&MIGRATIONS, format.cast_unsigned())
+}
+
+pub async fn warn_unless_durable(client: &Client) -> Result<(), StoreError> {
+    let find = "SELECT name FROM pg_settings
+                WHERE name IN ('fsync', 'synchronous_commit') AND setting = 'off'";
+    for row in client.query(find, &[]).await? {
+        let name: &str = row.try_get(0)?;
+        tracing::warn!("PostgreSQL has `{name} = off`: a crash can lose sessions and revocations");
+    }
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! The SQL behind each call. A write passes its kind, its id and its mark as `$1`, `$2` and `$3`.
+
+pub const GET: &str =
+    "SELECT * FROM swapgate_entries WHERE kind = $1 AND id = $2 AND expires_at > $3";
+
+/// Replaces an entry only if that expires by `$8`.
+pub const INSERT: &str = "
+    WITH written AS (
+        INSERT INTO swapgate_entries AS present VALUES ($1, $2, $4, $5, $6, $7)
+        ON CONFLICT (kind, id) DO UPDATE SET tags = $4, expires_at = $5, revision = $6, value = $7
+        WHERE present.expires_at <= $8
+        RETURNING kind, id)
+    SELECT swapgate_announce(kind, id, $3) FROM written";
+
+pub const UPDATE: &str = "
+    WITH written AS (
+        UPDATE swapgate_entries SET tags = $4, expires_at = $5, revision = $6, value = $7
+        WHERE kind = $1 AND id = $2 AND expires_at > $8 AND revision = $9
+        RETURNING kind, id)
+    SELECT swapgate_announce(kind, id, $3) FROM written";
+
+pub const TAKE: &str = "
+    WITH taken AS (
+        DELETE FROM swapgate_entries
+        WHERE kind = $1 AND id = $2 AND expires_at > $4 AND revision = coalesce($5, revision)
+        RETURNING *)
+    SELECT *, swapgate_announce(kind, id, $3) FROM taken";
+
+// In the two lists, `+ 0` keeps the planner from the index on expiry.
+
+pub const LIST: &str = "
+    SELECT * FROM swapgate_entries
+    WHERE kind = $1 AND id > $2 AND expires_at + 0 > $3 ORDER BY id LIMIT $4";
+
+pub const LIST_TAGGED: &str = "
+    SELECT e.* FROM swapgate_tags t JOIN swapgate_entries e USING (kind, id)
+    WHERE t.kind = $1 AND t.tag = $5 AND t.id > $2 AND expires_at + 0 > $3
+    ORDER BY t.id LIMIT $4";
+
+pub const COUNT: &str =
+    "SELECT coalesce(sum(entries), 0)::bigint FROM swapgate_counts WHERE kind = $1";
+
+pub const NEWEST_CHANGE: &str = "SELECT * FROM swapgate_changes ORDER BY position DESC LIMIT 1";
+
+pub const CHANGES_FROM: &str =
+    "SELECT * FROM swapgate_changes WHERE position >= $1 ORDER BY position LIMIT $2";
+
+/// One replica at a time: two could take the rows of `swapgate_counts` in opposite orders.
+pub const SWEEP: &str = "
+    WITH turn AS (SELECT pg_try_advisory_xact_lock(hashtext('swapgate sweep')) AS ours),
+    expired AS (
+        DELETE FROM swapgate_entries WHERE (kind, id) IN (
+            SELECT kind, id FROM swapgate_entries
+            WHERE (SELECT ours FROM turn) AND expires_at <= $1
+            ORDER BY expires_at LIMIT $2 FOR UPDATE SKIP LOCKED)
+        RETURNING 1),
+    trimmed AS (
+        DELETE FROM swapgate_changes WHERE (SELECT ours FROM turn) AND position < (
+            SELECT least(max(position) - $3, min(position) + $2) FROM swapgate_changes)
+        RETURNING 1)
+    SELECT greatest((SELECT count(*) FROM expired), (SELECT count(*) FROM trimmed))";

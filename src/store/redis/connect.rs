@@ -1,0 +1,210 @@
+//! Connections to Redis: one that carries all calls side by side, and one that listens.
+//!
+//! They are dialled here, since the driver's own TLS cannot share the gateway's trusted roots.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use redis::aio::{MultiplexedConnection, PubSub};
+use redis::{
+    AsyncConnectionConfig, Cmd, ConnectionAddr, FromRedisValue, InfoDict, IntoConnectionInfo,
+    RedisConnectionInfo, RedisError, RedisResult, ScriptInvocation,
+};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio::sync::Mutex;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::scripts::PREFIX;
+use crate::store::feed::Bell;
+use crate::store::{StoreError, in_time};
+use crate::telemetry::first_time;
+
+/// After this much silence the listener asks whether Redis is still there.
+const KEEPALIVE: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct Server {
+    host: String,
+    port: u16,
+    tls: Option<TlsConnector>,
+    account: RedisConnectionInfo,
+}
+
+/// The connection for calls, made again when it has failed.
+pub struct Link {
+    server: Server,
+    current: Mutex<Option<Arc<Connection>>>,
+}
+
+struct Connection {
+    calls: MultiplexedConnection,
+    driver: AbortOnDropHandle<()>,
+    failed: AtomicBool,
+}
+
+impl Server {
+    pub fn at(url: &str, tls: Arc<ClientConfig>) -> Result<Self, StoreError> {
+        let info = url.into_connection_info()?;
+        let (host, port, tls) = match info.addr() {
+            ConnectionAddr::Tcp(host, port) => (host, port, None),
+            ConnectionAddr::TcpTls {
+                host,
+                port,
+                insecure: false,
+                ..
+            } => (host, port, Some(tls.into())),
+            _ => return Err(failed("its certificate is always checked; see `ca_file`")),
+        };
+        Ok(Self {
+            host: host.clone(),
+            port: *port,
+            tls,
+            account: info.redis_settings().clone(),
+        })
+    }
+
+    /// All databases of a server share its channels.
+    pub fn channel(&self) -> String {
+        format!("{PREFIX}changes:{}", self.account.db())
+    }
+
+    /// Rings `bell` for each notification, until the connection ends.
+    pub async fn listen(self, bell: Arc<Bell>) -> Result<(), StoreError> {
+        let (mut commands, mut messages) = in_time(async {
+            let mut listener = PubSub::new(&self.account, self.dial().await?).await?;
+            listener.subscribe(self.channel()).await?;
+            Ok(listener.split())
+        })
+        .await?;
+        loop {
+            bell.ring();
+            match timeout(KEEPALIVE, messages.next()).await {
+                Ok(Some(_)) => {}
+                Ok(None) => return Ok(()),
+                Err(_) => in_time(async { Ok(commands.ping::<()>().await?) }).await?,
+            }
+        }
+    }
+
+    async fn connect(&self) -> Result<Connection, StoreError> {
+        let config = AsyncConnectionConfig::new().set_response_timeout(None);
+        let stream = self.dial().await?;
+        let (mut calls, driver) =
+            MultiplexedConnection::new_with_config(&self.account, stream, config).await?;
+        let driver = AbortOnDropHandle::new(tokio::spawn(driver));
+        // An account may lack the right to ask.
+        if let Ok(info) = redis::cmd("INFO").query_async(&mut calls).await {
+            inspect(&info)?;
+        }
+        Ok(Connection {
+            calls,
+            driver,
+            failed: AtomicBool::new(false),
+        })
+    }
+
+    async fn dial(&self) -> Result<Either<TcpStream, TlsStream<TcpStream>>, StoreError> {
+        let stream = TcpStream::connect((&*self.host, self.port)).await;
+        let stream = stream.map_err(failed)?;
+        stream.set_nodelay(true)?;
+        let Some(tls) = &self.tls else {
+            return Ok(Either::Left(stream));
+        };
+        let name = ServerName::try_from(self.host.clone()).map_err(failed)?;
+        Ok(Either::Right(
+            tls.connect(name, stream).await.map_err(failed)?,
+        ))
+    }
+}
+
+fn inspect(info: &InfoDict) -> Result<(), StoreError> {
+    let differs = |name, wanted| info.get::<String>(name).is_some_and(|seen| seen != wanted);
+    if differs("role", "master") {
+        return Err(failed(
+            "it is a replica, which may lag behind a revocation; name the primary",
+        ));
+    }
+    if differs("cluster_enabled", "0") {
+        return Err(failed(
+            "cluster mode is not supported; use a single primary",
+        ));
+    }
+    if differs("aof_enabled", "1") && first_time("redis", "persistence") {
+        tracing::warn!(
+            "Redis keeps no log of its writes: a restart can lose sessions and revocations. Set `appendonly yes`"
+        );
+    }
+    if differs("maxmemory_policy", "noeviction") && first_time("redis", "eviction") {
+        tracing::warn!(
+            "Redis evicts keys when it is full, which can lose sessions and revocations. Set `maxmemory-policy noeviction`"
+        );
+    }
+    Ok(())
+}
+
+impl Link {
+    pub fn to(server: Server) -> Self {
+        Self {
+            server,
+            current: Mutex::default(),
+        }
+    }
+
+    pub async fn send<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        self.exchange(|mut calls| async move { command.query_async(&mut calls).await })
+            .await
+    }
+
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        call: &ScriptInvocation<'_>,
+    ) -> Result<T, StoreError> {
+        self.exchange(|mut calls| async move { call.invoke_async(&mut calls).await })
+            .await
+    }
+
+    /// A call is never repeated: one that failed may have been carried out.
+    async fn exchange<T, F: Future<Output = RedisResult<T>>>(
+        &self,
+        call: impl FnOnce(MultiplexedConnection) -> F,
+    ) -> Result<T, StoreError> {
+        let connection = self.connection().await?;
+        let answer = call(connection.calls.clone());
+        let answer = in_time(async { Ok(answer.await?) }).await;
+        if answer.is_err() {
+            // It may lead to a server that is gone, or is no longer the primary.
+            connection.failed.store(true, Ordering::Relaxed);
+        }
+        answer
+    }
+
+    /// Waiting for a turn and connecting have a time limit each. Under one limit, the first in a
+    /// long queue would never have the time left to connect.
+    async fn connection(&self) -> Result<Arc<Connection>, StoreError> {
+        let mut current = in_time(async { Ok(self.current.lock().await) }).await?;
+        current.take_if(|old| old.failed.load(Ordering::Relaxed) || old.driver.is_finished());
+        if let Some(connection) = &*current {
+            return Ok(connection.clone());
+        }
+        let connection = in_time(self.server.connect()).await?;
+        Ok(current.insert(Arc::new(connection)).clone())
+    }
+}
+
+fn failed(cause: impl std::fmt::Display) -> StoreError {
+    StoreError::Failed(format!("Redis: {cause}"))
+}
+
+impl From<RedisError> for StoreError {
+    fn from(error: RedisError) -> Self {
+        failed(error)
+    }
+}

@@ -1,0 +1,10 @@
+-- Redis makes a key at its first write, so this format needs nothing done. After the prefix:
+--
+--   format           string   the format's number
+--   entry:KIND:ID    hash     value, tags, expires_at, revision
+--   ids:KIND         sorted   the ids of a kind, in byte order
+--   tag:KIND:TAG     sorted   the ids that have a tag, in byte order
+--   expiries         sorted   "KIND ID", by expiry
+--   changes          stream   mark, kind, id
+--
+-- No key has a TTL: Redis would remove an entry and leave it in the indexes.

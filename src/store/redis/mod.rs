@@ -1,0 +1,200 @@
+//! The store on Redis. `format_1.lua` lists its keys.
+
+mod connect;
+mod scripts;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use redis::{Script, ScriptInvocation, cmd};
+use rustls::ClientConfig;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::connect::{Link, Server};
+use self::scripts::PREFIX;
+use super::feed::{self, Bell, Change, KEPT, Log};
+use super::row::{NEVER, Row, now, random};
+use super::{Cursor, Entry, Expect, Feed, Kind, Page, Revision, Store, StoreError, Stored, sweep};
+
+/// How many entries one script of a list reads. Redis serves nobody else meanwhile.
+const LIST_STEP_MIN: usize = 16;
+const LIST_STEP_MAX: usize = 256;
+
+/// The id, the value, the tags, the expiry and the revision.
+type Columns = (String, Vec<u8>, String, i64, i64);
+
+/// A stream entry's id, and its mark, kind and id, each after its name.
+type StreamEntry = (String, (String, i64, String, String, String, String));
+
+pub struct Redis {
+    link: Link,
+    channel: String,
+    bell: Arc<Bell>,
+    _listener: AbortOnDropHandle<()>,
+}
+
+impl Redis {
+    pub async fn open(url: &str, tls: Arc<ClientConfig>) -> Result<Self, StoreError> {
+        let server = Server::at(url, tls)?;
+        let link = Link::to(server.clone());
+        scripts::migrate(&link).await?;
+        let bell = Arc::<Bell>::default();
+        Ok(Self {
+            link,
+            channel: server.channel(),
+            bell: bell.clone(),
+            _listener: feed::keep_listening(move || server.clone().listen(bell.clone())),
+        })
+    }
+
+    /// A call of `script` with the arguments that every write begins with.
+    fn write<'a>(
+        &self,
+        script: &'a Script,
+        kind: Kind,
+        id: &str,
+        expect: Expect,
+    ) -> ScriptInvocation<'a> {
+        let mark = kind.is_watched().then(|| random().to_string());
+        let expect = match expect {
+            Expect::Anything => "anything".to_owned(),
+            Expect::Absent => "absent".to_owned(),
+            Expect::Revision(Revision(wanted)) => wanted.to_string(),
+        };
+        let mut call = scripts::call(script);
+        call.arg((kind.name(), id, mark.unwrap_or_default())).arg((
+            KEPT,
+            &self.channel,
+            now(),
+            expect,
+        ));
+        call
+    }
+
+    async fn read_changes(
+        &self,
+        command: &str,
+        range: (&str, &str),
+        count: u32,
+    ) -> Result<Vec<Change>, StoreError> {
+        let mut command = cmd(command);
+        command.arg((format!("{PREFIX}changes"), range, "COUNT", count));
+        let entries: Vec<redis::Value> = self.link.send(&command).await?;
+        entries.into_iter().map(to_change).collect()
+    }
+}
+
+#[async_trait]
+impl Store for Redis {
+    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError> {
+        let key = format!("{PREFIX}entry:{}:{id}", kind.name());
+        let mut command = cmd("HMGET");
+        command.arg((key, "value", "tags", "expires_at", "revision"));
+        let (Some(value), Some(tags), Some(expires_at), Some(revision)) =
+            self.link.send(&command).await?
+        else {
+            return Ok(None);
+        };
+        let row = to_row((id.to_owned(), value, tags, expires_at, revision));
+        Ok((row.expires_at > now()).then(|| row.into_stored(kind)))
+    }
+
+    async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
+        let (kind, row) = (entry.kind, Row::new(entry));
+        let mut call = self.write(&scripts::PUT, kind, &row.id, expect);
+        call.arg((row.value, row.tags, row.expires_at, row.revision))
+            .arg(row.expires_at != NEVER);
+        let written: bool = self.link.run(&call).await?;
+        Ok(written.then_some(Revision(row.revision)))
+    }
+
+    async fn take(
+        &self,
+        kind: Kind,
+        id: &str,
+        revision: Option<Revision>,
+    ) -> Result<Option<Stored>, StoreError> {
+        let expect = revision.map_or(Expect::Anything, Expect::Revision);
+        let call = self.write(&scripts::TAKE, kind, id, expect);
+        let taken: Option<Columns> = self.link.run(&call).await?;
+        Ok(taken.map(|columns| to_row(columns).into_stored(kind)))
+    }
+
+    async fn list(&self, kind: Kind, page: Page<'_>) -> Result<Vec<Stored>, StoreError> {
+        let index = match page.tag {
+            Some(tag) => format!("tag:{}:{tag}", kind.name()),
+            None => format!("ids:{}", kind.name()),
+        };
+        let mut found = Vec::new();
+        let mut next = Some(page.after.unwrap_or_default().to_owned());
+        while let Some(after) = next.take().filter(|_| found.len() < page.limit) {
+            let wanted = page.limit - found.len();
+            let step = wanted.clamp(LIST_STEP_MIN, LIST_STEP_MAX);
+            let mut call = scripts::call(&scripts::LIST);
+            call.arg((kind.name(), &index, after, step));
+            let rows: Vec<Columns>;
+            (rows, next) = self.link.run(&call).await?;
+            let live = rows
+                .into_iter()
+                .map(to_row)
+                .filter(|row| row.expires_at > now());
+            found.extend(live.take(wanted).map(|row| row.into_stored(kind)));
+        }
+        Ok(found)
+    }
+
+    async fn count(&self, kind: Kind) -> Result<u64, StoreError> {
+        let key = format!("{PREFIX}ids:{}", kind.name());
+        self.link.send(cmd("ZCARD").arg(key)).await
+    }
+
+    async fn changes(&self, cursor: Option<&Cursor>, wait: Duration) -> Result<Feed, StoreError> {
+        feed::follow(self, cursor, wait).await
+    }
+
+    async fn sweep(&self) -> Result<bool, StoreError> {
+        let mut call = scripts::call(&scripts::SWEEP);
+        let swept: u32 = self.link.run(call.arg((now(), sweep::BATCH))).await?;
+        Ok(swept >= sweep::BATCH)
+    }
+}
+
+impl Log for Redis {
+    const POLL: Duration = Duration::from_millis(500);
+    const GATHER: Duration = Duration::from_millis(100);
+
+    fn bell(&self) -> &Bell {
+        &self.bell
+    }
+
+    async fn newest(&self) -> Result<Option<Change>, StoreError> {
+        Ok(self.read_changes("XREVRANGE", ("+", "-"), 1).await?.pop())
+    }
+
+    async fn read_from(&self, position: Option<&str>) -> Result<Vec<Change>, StoreError> {
+        let range = (position.unwrap_or("-"), "+");
+        self.read_changes("XRANGE", range, KEPT).await
+    }
+}
+
+fn to_row((id, value, tags, expires_at, revision): Columns) -> Row {
+    Row {
+        id,
+        value,
+        tags,
+        expires_at,
+        revision,
+    }
+}
+
+fn to_change(entry: redis::Value) -> Result<Change, StoreError> {
+    let entry = redis::from_redis_value(entry).map_err(redis::RedisError::from)?;
+    let (position, (_, mark, _, kind, _, id)): StreamEntry = entry;
+    Ok(Change {
+        position,
+        mark,
+        kind,
+        id,
+    })
+}

@@ -1,0 +1,23 @@
+local kind, id = unpack(ARGV)
+local now, expect, value, tags, expires_at, revision, expires = unpack(ARGV, 6)
+
+if expect ~= 'anything' and expect ~= (live_revision(kind, id, now) or 'absent') then
+  return false
+end
+local old_tags = redis.call('HGET', entry_key(kind, id), 'tags')
+-- The first write: a Redis that is full refuses this one, or none.
+redis.call('HSET', entry_key(kind, id), 'value', value, 'tags', tags, 'expires_at', expires_at, 'revision', revision)
+redis.call('ZADD', prefix .. 'ids:' .. kind, 0, id)
+if tags ~= old_tags then
+  untag(kind, id, old_tags)
+  for tag in string.gmatch(tags, '%S+') do
+    redis.call('ZADD', prefix .. 'tag:' .. kind .. ':' .. tag, 0, id)
+  end
+end
+if expires == '1' then
+  redis.call('ZADD', prefix .. 'expiries', expires_at, kind .. ' ' .. id)
+else
+  redis.call('ZREM', prefix .. 'expiries', kind .. ' ' .. id)
+end
+announce(unpack(ARGV))
+return true
