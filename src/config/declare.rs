@@ -11,12 +11,54 @@ macro_rules! table {
         $(derives { $($(#[doc = $derived_doc:literal])+ pub $derived:ident: $derived_kind:ty,)+ })?
     ) => {
         $(#[doc = $about])+
-        #[derive(Clone, Debug)]
+        #[derive(Clone, Debug, PartialEq)]
         pub struct $name {
             $($(#[doc = $doc])+ pub $key: $kind,)+
             $(pub $part: $part_kind,)?
             $($($(#[doc = $derived_doc])+ pub $derived: $derived_kind,)+)?
         }
+
+        impl $crate::config::read::Table for $name {
+            fn from_fields(fields: &mut $crate::config::read::Fields<'_, '_>) -> Self {
+                Self {
+                    $($key: field!(fields, stringify!($key) $(, $default)?),)+
+                    $($part: <$part_kind as $crate::config::read::Table>::from_fields(fields),)?
+                    $($($derived: <$derived_kind>::default(),)+)?
+                }
+            }
+
+            fn describe() -> $crate::config::shape::Table {
+                $crate::config::shape::Table::new(concat!($($about),+), [$(
+                    $crate::config::shape::Field::new(
+                        stringify!($key),
+                        concat!($($doc),+),
+                        stringify!($($default)?),
+                        stringify!($kind),
+                        <$kind as $crate::config::read::Setting>::shape(),
+                    )
+                ),+])
+                $(.including(<$part_kind as $crate::config::read::Table>::describe()))?
+            }
+        }
+
+        /// As if the table were written with no keys.
+        impl Default for $name {
+            fn default() -> Self {
+                $crate::config::read::empty_table()
+            }
+        }
+    };
+}
+
+macro_rules! field {
+    ($fields:ident, $name:expr) => {
+        $fields.optional($name)
+    };
+    ($fields:ident, $name:expr, required) => {
+        $fields.required($name)
+    };
+    ($fields:ident, $name:expr, $default:tt) => {
+        $fields.or($name, stringify!($default))
     };
 }
 
@@ -39,6 +81,20 @@ macro_rules! words {
                 match self {
                     $(Self::$variant => $word,)+
                 }
+            }
+        }
+
+        impl $crate::config::read::Setting for $name {
+            fn read(
+                node: &$crate::config::read::Node,
+                key: &$crate::config::Key,
+                reader: &mut $crate::config::read::Reader<'_>,
+            ) -> Option<Self> {
+                reader.word(node, key, &[$(($word, Self::$variant)),+])
+            }
+
+            fn shape() -> $crate::config::shape::Shape {
+                $crate::config::shape::Shape::Words(vec![$($word),+])
             }
         }
 

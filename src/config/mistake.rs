@@ -1,6 +1,7 @@
 //! What is wrong with a setting: which key, why, and the likely fix.
 
-use std::fmt;
+use std::path::Path;
+use std::{fmt, io};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mistake {
@@ -38,6 +39,10 @@ impl Mistake {
         }
     }
 
+    pub fn unreadable(key: impl Into<Key>, file: &Path, error: &io::Error) -> Self {
+        Self::error(key, format!("cannot read {}: {error}", file.display()))
+    }
+
     pub fn fix(mut self, fix: impl Into<String>) -> Self {
         self.fix = Some(fix.into());
         self
@@ -63,11 +68,28 @@ impl Mistake {
     pub fn is_error(&self) -> bool {
         self.severity == Severity::Error
     }
+
+    /// Adds those of `found` that do not merely follow from an error at the same key.
+    pub(super) fn add_new(known: &mut Vec<Self>, mut found: Vec<Self>) {
+        found.retain(|new| {
+            let overlaps = |key: &Key| key.is_within(&new.key) || new.key.is_within(key);
+            !known.iter().any(|old| old.is_error() && overlaps(&old.key))
+        });
+        known.append(&mut found);
+    }
+
+    pub(super) fn title(&self) -> String {
+        if self.key.0.is_empty() {
+            self.cause.clone()
+        } else {
+            format!("{}: {}", self.key, self.cause)
+        }
+    }
 }
 
 impl fmt::Display for Mistake {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.key, self.cause)?;
+        f.write_str(&self.title())?;
         match &self.fix {
             Some(fix) => write!(f, " ({fix})"),
             None => Ok(()),
@@ -75,7 +97,10 @@ impl fmt::Display for Mistake {
     }
 }
 
-fn nearest<S: AsRef<str>>(written: &str, known: impl IntoIterator<Item = S>) -> Option<S> {
+pub(super) fn nearest<S: AsRef<str>>(
+    written: &str,
+    known: impl IntoIterator<Item = S>,
+) -> Option<S> {
     let written = written.to_lowercase();
     let likeness = |name: &S| strsim::jaro_winkler(&written, &name.as_ref().to_lowercase());
     known
@@ -102,6 +127,11 @@ impl Key {
         let mut key = self.clone();
         key.0.push(step.into());
         key
+    }
+
+    /// Whether this is `other`, or lies inside it.
+    pub(super) fn is_within(&self, other: &Self) -> bool {
+        self.0.starts_with(&other.0)
     }
 }
 

@@ -2,19 +2,22 @@
 
 #[macro_use]
 mod declare;
+mod complete;
+mod file;
 mod mistake;
 mod presets;
+mod read;
+mod report;
+mod restart;
+mod review;
+mod shape;
 mod tables;
+mod text;
 mod values;
 
+pub use file::ConfigFile;
 pub use mistake::{Key, Mistake, Severity};
+pub use report::Report;
 pub use tables::*;
+pub use text::read_text;
 pub use values::*;
-
-#[cfg(test)]
-impl Config {
-    /// Loads `toml`, with a loopback `public_url` if it has none. Panics on mistakes.
-    pub fn for_test(toml: &str) -> Self {
-        unimplemented!("the loader has not landed: {toml}")
-    }
-}

@@ -2,6 +2,7 @@
 
 mod checks;
 mod claims;
+mod nats;
 mod oauth;
 mod operation;
 mod policies;
@@ -11,6 +12,7 @@ mod sources;
 
 pub use checks::*;
 pub use claims::*;
+pub use nats::*;
 pub use oauth::*;
 pub use operation::*;
 pub use policies::*;

@@ -1,9 +1,10 @@
-//! How the process runs: TLS, limits and logs.
+//! How the process runs: TLS, limits, logs and the admin listener.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::config::{Rate, Size};
+use crate::config::{Rate, Secret, Size};
 
 table! {
     /// TLS on the listener. Without this table the gateway speaks plain HTTP.
@@ -53,6 +54,17 @@ table! {
         pub requests: LogRequests = "denied",
         /// A file for audit events, as JSON lines. By default they go to the log.
         pub audit_file: Option<PathBuf>,
+    }
+}
+
+table! {
+    /// A second listener, for `/metrics` and the operator's pages and API. Without this table there
+    /// is none.
+    pub struct Admin {
+        /// The address to listen on. A port alone means loopback.
+        pub listen: SocketAddr = "127.0.0.1:9090",
+        /// Opens the pages and the API; 32 characters or more. `/metrics` needs no token.
+        pub token: Secret = required,
     }
 }
 

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use crate::config::report::Document;
 use crate::config::{
-    Binding, Checks, ClaimFilter, Client, Embed, Issuer, Limits, Log, OAuth, Policy, PublicUrl,
-    Route, Scope, Secret, Store, Tls, Tokens, Upstream, User,
+    Admin, Binding, Checks, ClaimFilter, Client, Embed, Issuer, Limits, Log, Nats, OAuth, Policy,
+    PublicUrl, Route, Scope, Secret, Store, Tls, Tokens, Upstream, User,
 };
 
 table! {
@@ -68,5 +70,40 @@ table! {
         pub limits: Limits,
         /// What is logged, and where.
         pub log: Log,
+        /// The listener for metrics and the operator's pages.
+        pub admin: Option<Admin>,
+        /// The NATS auth callout.
+        pub nats: Option<Nats>,
+    }
+    derives {
+        /// The text that it was read from, to show where a mistake is.
+        pub document: Arc<Document>,
+    }
+}
+
+impl Config {
+    /// Those with a table, those that a route names, and OpenID's. A scope may come twice.
+    pub(in crate::config) fn declared_scopes(&self) -> impl Iterator<Item = &str> {
+        let of_routes = self.routes.iter().flat_map(|route| {
+            let of_tools = route.tool_scopes.values().flatten();
+            route
+                .scopes
+                .iter()
+                .chain(&route.permissions)
+                .chain(of_tools)
+        });
+        let openid = [
+            "openid",
+            "profile",
+            "email",
+            "address",
+            "phone",
+            "offline_access",
+        ];
+        self.scopes
+            .keys()
+            .chain(of_routes)
+            .map(String::as_str)
+            .chain(openid)
     }
 }

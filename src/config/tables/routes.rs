@@ -11,7 +11,7 @@ use crate::config::{Accept, Checks, Key, Lua, Rate};
 table! {
     /// A path prefix with its backend and its rules. Each route is an audience of its own.
     pub struct Route {
-        /// The prefix, under `public_url`. The longest one wins, by whole segments.
+        /// A prefix such as `"/api"`, under `public_url`. The longest one wins, by whole segments.
         pub path: String = required,
         /// `api` and `mcp` take tokens, `web` takes a browser's cookie too, and `public` needs no
         /// credential.
@@ -50,12 +50,13 @@ table! {
         /// What the backend gets in `Authorization`: a short-lived `assertion` that the gateway
         /// signs, the `upstream`'s access token, the `original` header, or `none`.
         pub authorization: Authorization = "assertion",
-        /// The `aud` of the assertion. By default, the backend's URL with no trailing slash.
+        /// The `aud` of the assertion. By default, the backend's URL with no trailing slash, or the
+        /// route's own URL if it has no backend.
         pub backend_audience: String,
         /// Headers to add, as in `{ X-Tenant = "{{ claims.tenant_id }}" }`. One with a missing
         /// value is left out.
         pub headers: BTreeMap<String, String>,
-        /// The origins whose pages may call this route.
+        /// The origins whose pages may call this route, such as `https://app.example.com`, or `*`.
         pub cors_origins: Vec<String>,
         /// The most requests from one subject to one replica, such as `"100/s"`.
         pub rate_limit: Option<Rate>,

@@ -104,7 +104,7 @@ table! {
 table! {
     /// How the claims of an upstream or an issuer become an identity.
     pub struct Source {
-        /// Who is let in, as matchers.
+        /// Who is let in, as matchers such as `"*@example.com"`, `"role:staff"` or `"*"`.
         pub admit: Vec<Matcher> = required,
         /// The claim that identifies a person.
         pub subject_claim: ClaimPath = "sub",

@@ -2,7 +2,7 @@
 
 use crate::config::{Key, Mistake};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lua {
     pub source: String,
     /// The `lua` or `lua_file` key that gave it.

@@ -1,0 +1,144 @@
+//! What follows from the settings as written: names, defaults that depend on other keys, scripts.
+
+use std::path::Path;
+
+use url::Url;
+
+use super::read::Reader;
+use super::{Checks, Config, Key, Lua, Mistake, Provider, PublicUrl, Route, Upstream, read_text};
+
+pub const DISCOVERY_PATHS: [&str; 2] = [
+    "/.well-known/openid-configuration",
+    "/.well-known/oauth-authorization-server",
+];
+
+pub fn complete(config: &mut Config, reader: &mut Reader<'_>) {
+    for (name, upstream) in &mut config.upstreams {
+        complete_upstream(upstream, name);
+    }
+    for (name, issuer) in &mut config.issuers {
+        issuer.name.clone_from(name);
+    }
+    for client in config.clients.values_mut() {
+        split_words(&mut client.scopes);
+        client
+            .routes
+            .iter_mut()
+            .chain(&mut client.exchange_to)
+            .for_each(trim_path);
+    }
+    for scope in config.scopes.values_mut() {
+        split_words(&mut scope.implies);
+        split_words(&mut scope.upstream);
+    }
+    let oauth = &mut config.oauth;
+    for host in oauth
+        .metadata_hosts
+        .iter_mut()
+        .chain(&mut oauth.redirect_hosts)
+    {
+        host.make_ascii_lowercase();
+    }
+    for (index, policy) in config.policies.iter_mut().enumerate() {
+        policy.key = Key::from("policies").child(index);
+    }
+    complete_checks(&mut config.checks, "checks".into(), reader);
+    for (index, route) in config.routes.iter_mut().enumerate() {
+        route.key = Key::from("routes").child(index);
+        complete_route(route, &config.public_url);
+        load_script(
+            &mut route.lua,
+            route.lua_file.as_deref(),
+            &route.key,
+            reader,
+        );
+        complete_checks(&mut route.checks, route.key.child("checks"), reader);
+    }
+}
+
+fn complete_upstream(upstream: &mut Upstream, name: &str) {
+    name.clone_into(&mut upstream.name);
+    if upstream.display_name.is_empty() {
+        upstream
+            .provider
+            .preset()
+            .display_name
+            .unwrap_or(name)
+            .clone_into(&mut upstream.display_name);
+    }
+    if upstream.redirect_path.is_empty() {
+        upstream.redirect_path = format!("/oauth/callback/{name}");
+    }
+    if let Some(issuer) = &mut upstream.issuer {
+        let stem = DISCOVERY_PATHS
+            .iter()
+            .find_map(|path| issuer.trim_end_matches('/').strip_suffix(path));
+        issuer.truncate(stem.unwrap_or(issuer).len());
+    }
+    split_words(&mut upstream.scopes);
+    upstream.source.needs_hosted_domain = upstream.provider == Provider::Google;
+    for path in &mut upstream.source.roles_claim {
+        if let Ok(filled) = path
+            .as_str()
+            .replace("{client_id}", &upstream.client_id)
+            .parse()
+        {
+            *path = filled;
+        }
+    }
+}
+
+fn complete_route(route: &mut Route, public_url: &PublicUrl) {
+    trim_path(&mut route.path);
+    route.resource = public_url.join(route.path.trim_end_matches('/'));
+    if route.backend_audience.is_empty() {
+        let url = route
+            .backend
+            .as_ref()
+            .map_or(route.resource.as_str(), Url::as_str);
+        route.backend_audience = url.trim_end_matches('/').to_owned();
+    }
+    split_words(&mut route.scopes);
+    split_words(&mut route.permissions);
+    route.tool_scopes.values_mut().for_each(split_words);
+    for origin in &mut route.cors_origins {
+        *origin = match Url::parse(origin) {
+            Ok(url) if url.path() == "/" && url.origin().is_tuple() => {
+                url.origin().ascii_serialization()
+            }
+            _ => continue,
+        };
+    }
+}
+
+fn complete_checks(checks: &mut Checks, key: Key, reader: &mut Reader<'_>) {
+    load_script(&mut checks.lua, checks.lua_file.as_deref(), &key, reader);
+    checks.key = key;
+}
+
+fn load_script(lua: &mut Option<Lua>, file: Option<&Path>, table: &Key, reader: &mut Reader<'_>) {
+    let Some(file) = file else { return };
+    let key = table.child("lua_file");
+    if lua.is_some() {
+        let mistake = Mistake::error(key, "`lua` is set too, and only one script can run");
+        return reader.mistakes.push(mistake.fix("keep one of the two"));
+    }
+    match read_text(file) {
+        Ok(source) => *lua = Some(Lua { source, key }),
+        Err(error) => reader.mistakes.push(Mistake::unreadable(key, file, &error)),
+    }
+}
+
+fn trim_path(path: &mut String) {
+    if path.len() > 1 && path.ends_with('/') {
+        path.pop();
+    }
+}
+
+/// Scopes are often copied as OAuth writes them: in one string, between spaces.
+fn split_words(scopes: &mut Vec<String>) {
+    let words = scopes.iter().flat_map(|scope| scope.split_whitespace());
+    *scopes = words
+        .map(|word| word.trim_end_matches(',').to_owned())
+        .collect();
+}

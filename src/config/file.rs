@@ -1,0 +1,134 @@
+//! Loading: from a file to a checked config, or to a report of every mistake in it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::complete::complete;
+use super::read::{self, Node, Reader, Variables};
+use super::report::Document;
+use super::review::review;
+use super::{Config, Key, Mistake, Report, read_text};
+
+/// Where a config comes from. It can be loaded again, as a reload does.
+#[derive(Clone)]
+pub struct ConfigFile {
+    path: PathBuf,
+    /// What relative paths start from.
+    folder: PathBuf,
+    built_in: Option<String>,
+    variables: BTreeMap<String, String>,
+}
+
+impl ConfigFile {
+    /// The file at `path`, with the process's environment.
+    pub fn at(path: impl Into<PathBuf>) -> Self {
+        let path = path.into();
+        let absolute = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        Self {
+            folder: absolute.parent().map(Path::to_owned).unwrap_or_default(),
+            path,
+            built_in: None,
+            variables: variables.collect(),
+        }
+    }
+
+    /// `text`, as if it were the file `name` in `folder`. It sees only these variables.
+    pub fn built_in(
+        name: &str,
+        text: &str,
+        folder: impl Into<PathBuf>,
+        variables: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
+    ) -> Self {
+        let variables = variables.into_iter();
+        Self {
+            path: name.into(),
+            folder: folder.into(),
+            built_in: Some(text.to_owned()),
+            variables: variables
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect(),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn load(&self) -> Result<Config, Report> {
+        self.load_checking(|_| Vec::new())
+    }
+
+    /// Reports what `also` finds together with the file's own mistakes. It may be given a config
+    /// in which defaults stand in for the values that could not be read.
+    pub fn load_checking(
+        &self,
+        also: impl FnOnce(&Config) -> Vec<Mistake>,
+    ) -> Result<Config, Report> {
+        let mut document = Document::new(&self.path, self.text()?);
+        let mut root =
+            Node::parse(&document.text).map_err(|errors| document.report_syntax(&errors))?;
+        let mut reader = Reader::new(Variables::new(&self.variables, &self.folder));
+        document.overrides = read::apply_overrides(&mut root, &mut reader);
+        read::apply_presets(&mut root, reader.variables);
+        let mut config: Config = reader.read(&root, &Key::default()).unwrap_or_default();
+        complete(&mut config, &mut reader);
+
+        let mut mistakes = reader.mistakes;
+        review(&config, &root, &mut mistakes);
+        Mistake::add_new(&mut mistakes, also(&config));
+        if mistakes.iter().any(Mistake::is_error) {
+            // Warnings about a half-read config would mislead.
+            mistakes.retain(Mistake::is_error);
+            return Err(document.report(mistakes));
+        }
+        document.warnings = mistakes;
+        config.document = Arc::new(document);
+        Ok(config)
+    }
+
+    fn text(&self) -> Result<String, Report> {
+        if let Some(text) = &self.built_in {
+            return Ok(text.clone());
+        }
+        read_text(&self.path).map_err(|error| {
+            let mut mistake = Mistake::unreadable(Key::default(), &self.path, &error);
+            if error.kind() == std::io::ErrorKind::NotFound {
+                mistake = mistake
+                    .fix("name the config with `-c FILE`, or write one with `swapgate init`");
+            }
+            Report::unplaced(mistake)
+        })
+    }
+}
+
+impl Config {
+    pub fn load(path: impl Into<PathBuf>) -> Result<Self, Report> {
+        ConfigFile::at(path).load()
+    }
+
+    /// What is useless or risky in it.
+    pub fn warnings(&self) -> Report {
+        self.report(self.document.warnings.clone())
+    }
+
+    /// Shows mistakes that were found after loading, each at its line.
+    pub fn report(&self, mistakes: impl IntoIterator<Item = Mistake>) -> Report {
+        self.document.report(mistakes)
+    }
+}
+
+#[cfg(test)]
+impl Config {
+    /// Loads `toml`, with a loopback `public_url` if it has none. Panics on mistakes.
+    pub fn for_test(toml: &str) -> Self {
+        let has_url = toml
+            .lines()
+            .any(|line| line.trim_start().starts_with("public_url"));
+        let url = (!has_url).then_some(("SWAPGATE__PUBLIC_URL", "http://127.0.0.1:8080"));
+        let file = ConfigFile::built_in("config.toml", toml, "", url);
+        file.load().unwrap_or_else(|report| panic!("{report}"))
+    }
+}

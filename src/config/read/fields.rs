@@ -1,0 +1,153 @@
+//! Tables with fixed keys: defaults, missing keys and unknown ones.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::{Node, Reader, Setting, Variables};
+use crate::config::mistake::nearest;
+use crate::config::shape::{self, ROOT, Shape};
+use crate::config::{Key, Mistake};
+
+/// What other proxies call our keys.
+const OTHER_NAMES: [(&str, &str); 10] = [
+    ("upstream", "backend"),
+    ("target", "backend"),
+    ("url", "backend"),
+    ("prefix", "path"),
+    ("type", "kind"),
+    ("port", "listen"),
+    ("bind", "listen"),
+    ("base_url", "public_url"),
+    ("discovery_url", "issuer"),
+    ("redirect_uri", "redirect_path"),
+];
+
+/// Implemented by `table!`.
+pub trait Table: Sized {
+    fn from_fields(fields: &mut Fields<'_, '_>) -> Self;
+
+    fn describe() -> shape::Table;
+}
+
+/// One table, while it is being read.
+pub struct Fields<'a, 'r> {
+    entries: &'a BTreeMap<String, Node>,
+    key: &'a Key,
+    reader: &'a mut Reader<'r>,
+    known: Vec<&'static str>,
+    missing: Vec<&'static str>,
+}
+
+impl<T: Table> Setting for T {
+    fn read(node: &Node, key: &Key, reader: &mut Reader<'_>) -> Option<Self> {
+        let entries = reader.table(node, key)?;
+        let mut fields = Fields::new(entries, key, reader);
+        let table = T::from_fields(&mut fields);
+        fields.finish(T::describe);
+        Some(table)
+    }
+
+    fn shape() -> Shape {
+        Shape::Table(T::describe())
+    }
+}
+
+pub fn empty_table<T: Table>() -> T {
+    let no_variables = BTreeMap::new();
+    let mut reader = Reader::new(Variables::new(&no_variables, Path::new("")));
+    T::from_fields(&mut Fields::new(
+        &BTreeMap::new(),
+        &Key::default(),
+        &mut reader,
+    ))
+}
+
+impl<'a, 'r> Fields<'a, 'r> {
+    fn new(entries: &'a BTreeMap<String, Node>, key: &'a Key, reader: &'a mut Reader<'r>) -> Self {
+        Self {
+            entries,
+            key,
+            reader,
+            known: Vec::new(),
+            missing: Vec::new(),
+        }
+    }
+
+    pub fn optional<T: Setting + Default>(&mut self, name: &'static str) -> T {
+        self.written(name).unwrap_or_default()
+    }
+
+    pub fn required<T: Setting + Default>(&mut self, name: &'static str) -> T {
+        let is_missing = match self.entries.get(name) {
+            None => Some(true),
+            Some(Node::List(items)) => Some(items.is_empty()),
+            Some(node) => self.reader.is_blank(node, &self.key.child(name)),
+        };
+        if is_missing == Some(false) {
+            return self.optional(name);
+        }
+        self.known.push(name);
+        self.missing.extend(is_missing.map(|_| name));
+        T::default()
+    }
+
+    /// `default` is TOML.
+    pub fn or<T: Setting>(&mut self, name: &'static str, default: &str) -> T {
+        self.written(name)
+            .or_else(|| self.reader.read(&Node::parse_value(default)?, self.key))
+            .expect("a declared default fits its key")
+    }
+
+    fn written<T: Setting>(&mut self, name: &'static str) -> Option<T> {
+        self.known.push(name);
+        self.reader
+            .read(self.entries.get(name)?, &self.key.child(name))
+    }
+
+    fn finish(mut self, describe: fn() -> shape::Table) {
+        for name in self
+            .entries
+            .keys()
+            .filter(|name| !self.known.contains(&name.as_str()))
+        {
+            let mut mistake = Mistake::error(self.key.child(name), "there is no such key");
+            let renamed = OTHER_NAMES
+                .iter()
+                .find(|(other, ours)| other == name && self.known.contains(ours));
+            let meant = renamed
+                .map(|(_, ours)| *ours)
+                .or_else(|| nearest(name, self.known.iter().copied()));
+            mistake.fix = match (meant, rightful_place(name)) {
+                (Some(meant), place) if place.is_none() || !self.entries.contains_key(meant) => {
+                    self.missing.retain(|missing| *missing != meant);
+                    Some(format!("did you mean `{meant}`?"))
+                }
+                (_, place) => place,
+            };
+            self.reader.mistakes.push(mistake);
+        }
+        for name in self.missing {
+            let mut mistake = Mistake::error(self.key.child(name), "this is required");
+            mistake.fix = describe()
+                .field(name)
+                .map(|field| format!("set `{name}`. {}", field.about));
+            self.reader.mistakes.push(mistake);
+        }
+    }
+}
+
+/// For a key that exists in other tables. A top-level key below a header is the usual case.
+fn rightful_place(name: &str) -> Option<String> {
+    let tables = ROOT.tables().into_iter();
+    let mut headers: Vec<_> = tables
+        .filter(|(_, table)| table.field(name).is_some())
+        .map(|(header, _)| header)
+        .collect();
+    if headers.first()?.is_empty() {
+        return Some(
+            "it belongs at the top level, which for a plain key is above the first [table]".into(),
+        );
+    }
+    headers.truncate(3);
+    Some(format!("it belongs in {}", headers.join(" or ")))
+}

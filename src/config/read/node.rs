@@ -1,0 +1,70 @@
+//! The file's values, before they have types.
+
+use std::collections::BTreeMap;
+
+use toml::de::{DeTable, DeValue};
+
+use crate::config::Key;
+use crate::config::mistake::Step;
+
+#[derive(Clone)]
+pub enum Node {
+    /// A string, whose variables are yet to be replaced.
+    Quoted(String),
+    /// A number, a boolean or a date as it was written, so that an id keeps all its digits.
+    Bare(String),
+    /// The value of a `SWAPGATE__…` variable.
+    Override(String),
+    List(Vec<Node>),
+    Table(BTreeMap<String, Node>),
+}
+
+impl Node {
+    pub fn parse(text: &str) -> Result<Self, Vec<toml::de::Error>> {
+        let (table, errors) = DeTable::parse_recoverable(text);
+        if errors.is_empty() {
+            Ok(Self::of_table(table.get_ref(), text))
+        } else {
+            Err(errors)
+        }
+    }
+
+    /// What could follow `key =`.
+    pub fn parse_value(text: &str) -> Option<Self> {
+        Some(Self::of_value(&DeValue::parse(text).ok()?, text))
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Self> {
+        key.0
+            .iter()
+            .try_fold(self, |node, step| match (node, step) {
+                (Self::Table(entries), Step::Name(name)) => entries.get(name),
+                (Self::List(items), Step::Index(index)) => items.get(*index),
+                (_, Step::Index(0)) => Some(node),
+                _ => None,
+            })
+    }
+
+    fn of_table(table: &DeTable<'_>, text: &str) -> Self {
+        let entries = table.iter();
+        Self::Table(
+            entries
+                .map(|(name, value)| (name.get_ref().to_string(), Self::of_value(value, text)))
+                .collect(),
+        )
+    }
+
+    fn of_value(value: &toml::Spanned<DeValue<'_>>, text: &str) -> Self {
+        match value.get_ref() {
+            DeValue::String(string) => Self::Quoted(string.to_string()),
+            DeValue::Array(items) => Self::List(
+                items
+                    .iter()
+                    .map(|item| Self::of_value(item, text))
+                    .collect(),
+            ),
+            DeValue::Table(table) => Self::of_table(table, text),
+            _ => Self::Bare(text[value.span()].to_owned()),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! `${NAME}`, `${NAME:-default}` and `${file:PATH}` in strings.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use crate::config::{Key, Mistake, read_text};
+
+const LITERAL: &str = "write `$${` for a literal `${`";
+
+#[derive(Clone, Copy)]
+pub struct Variables<'a> {
+    pub values: &'a BTreeMap<String, String>,
+    /// What relative paths start from.
+    pub folder: &'a Path,
+}
+
+impl<'a> Variables<'a> {
+    pub fn new(values: &'a BTreeMap<String, String>, folder: &'a Path) -> Self {
+        Self { values, folder }
+    }
+
+    /// What is put in is never searched again.
+    pub fn replace(self, text: &str, key: &Key) -> Result<String, Mistake> {
+        let mut replaced = String::new();
+        let mut rest = text;
+        while let Some((before, opened)) = rest.split_once("${") {
+            replaced += before;
+            if before.ends_with('$') {
+                replaced.push('{');
+                rest = opened;
+                continue;
+            }
+            let (reference, after) = opened
+                .split_once('}')
+                .ok_or_else(|| Mistake::error(key, "`${` has no closing `}`").fix(LITERAL))?;
+            replaced += &self.look_up(reference, key)?;
+            rest = after;
+        }
+        Ok(replaced + rest)
+    }
+
+    fn look_up(self, reference: &str, key: &Key) -> Result<String, Mistake> {
+        if reference.contains("${") {
+            return Err(Mistake::error(key, "one `${…}` cannot hold another"));
+        }
+        if let Some(path) = reference.strip_prefix("file:") {
+            let path = self.folder.join(path.trim());
+            let text = read_text(&path).map_err(|error| Mistake::unreadable(key, &path, &error))?;
+            return Ok(text.strip_suffix('\n').unwrap_or(&text).to_owned());
+        }
+        let (name, default) = match reference.split_once(":-") {
+            Some((name, default)) => (name.trim(), Some(default)),
+            None => (reference.trim(), None),
+        };
+        if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') {
+            let cause = "this is none of `${NAME}`, `${NAME:-default}` and `${file:PATH}`";
+            return Err(Mistake::error(key, cause).fix(LITERAL));
+        }
+        match (self.values.get(name), default) {
+            (Some(value), None) => Ok(value.clone()),
+            (Some(value), Some(_)) if !value.is_empty() => Ok(value.clone()),
+            (_, Some(default)) => Ok(default.to_owned()),
+            (None, None) => Err(
+                Mistake::error(key, format!("the variable `{name}` is not set"))
+                    .fix(format!("set it, or give a default with `${{{name}:-…}}`")),
+            ),
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! The config's text, and the way from a key to its line.
+
+use std::fmt;
+use std::ops::Range;
+use std::path::Path;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::mask::Mask;
+use super::{Excerpt, Finding, Place, Report, syntax};
+use crate::config::mistake::Step;
+use crate::config::shape::ROOT;
+use crate::config::{Key, Mistake};
+
+#[derive(Default, PartialEq)]
+pub struct Document {
+    name: String,
+    pub(in crate::config) text: String,
+    /// The keys that a variable has set, each with that variable's name.
+    pub(in crate::config) overrides: Vec<(Key, String)>,
+    pub(in crate::config) warnings: Vec<Mistake>,
+}
+
+impl Document {
+    pub(in crate::config) fn new(path: &Path, text: String) -> Self {
+        Self {
+            name: path.display().to_string(),
+            text,
+            ..Self::default()
+        }
+    }
+
+    /// In the order of the file.
+    pub(in crate::config) fn report(&self, mistakes: impl IntoIterator<Item = Mistake>) -> Report {
+        let mut mistakes = mistakes.into_iter().peekable();
+        if mistakes.peek().is_none() {
+            return Report::default();
+        }
+        let root = self.root();
+        let mask = Mask::new(&self.text, &root, true);
+        let mut findings: Vec<_> = mistakes
+            .map(|mistake| self.place(mistake, &root, &mask))
+            .collect();
+        findings.sort_by_key(|finding| match &finding.place {
+            Place::Line(line) => line.number,
+            _ => 0,
+        });
+        Report(findings)
+    }
+
+    /// One error to a line, since the later ones there follow from the first.
+    pub(in crate::config) fn report_syntax(&self, errors: &[toml::de::Error]) -> Report {
+        let mask = Mask::new(&self.text, &self.root(), false);
+        let mut errors: Vec<_> = errors
+            .iter()
+            .map(|error| (error.span().unwrap_or_default(), error))
+            .collect();
+        errors.sort_by_key(|(span, _)| span.start);
+        errors.dedup_by_key(|(span, _)| self.line_around(span.start));
+        let findings = errors
+            .into_iter()
+            .take(2 * super::MOST_SHOWN)
+            .map(|(span, error)| Finding {
+                mistake: syntax::explain(error, &self.text[self.line_around(span.start)]),
+                place: Place::Line(self.excerpt(&span, &mask)),
+            });
+        Report(findings.collect())
+    }
+
+    fn root(&self) -> Spanned<DeValue<'_>> {
+        Spanned::new(
+            0..0,
+            DeValue::Table(DeTable::parse_recoverable(&self.text).0.into_inner()),
+        )
+    }
+
+    fn place(&self, mut mistake: Mistake, root: &Spanned<DeValue<'_>>, mask: &Mask) -> Finding {
+        let overridden = self
+            .overrides
+            .iter()
+            .find(|(key, _)| mistake.key.is_within(key));
+        let mut span = span_of(&mistake.key, root);
+        if let Some(line) = mistake.line {
+            match span
+                .as_ref()
+                .and_then(|script| self.line_of_script(script, line))
+                .filter(|_| overridden.is_none())
+            {
+                Some(line) => span = Some(line),
+                None => mistake.cause = format!("line {line} of the script: {}", mistake.cause),
+            }
+        }
+        let place = match (overridden, span) {
+            (Some((_, variable)), _) => Place::Variable(variable.clone()),
+            (None, Some(span)) => Place::Line(self.excerpt(&span, mask)),
+            (None, None) => Place::File(self.name.clone()),
+        };
+        Finding { mistake, place }
+    }
+
+    /// Where a script's lines are the file's own: in a multi-line string with no escape or variable.
+    fn line_of_script(&self, script: &Range<usize>, line: usize) -> Option<Range<usize>> {
+        let written = &self.text[script.clone()];
+        let body = written.strip_prefix("'''").or_else(|| {
+            written
+                .strip_prefix("\"\"\"")
+                .filter(|body| !body.contains('\\'))
+        })?;
+        let body =
+            Some(body.strip_prefix('\n').unwrap_or(body)).filter(|body| !body.contains("${"))?;
+        let mut lines = body.split_inclusive('\n');
+        let start = script.end - body.len()
+            + lines
+                .by_ref()
+                .take(line.checked_sub(1)?)
+                .map(str::len)
+                .sum::<usize>();
+        let text = lines.next()?;
+        let start = start + text.len() - text.trim_start().len();
+        Some(start..start + text.trim().len())
+    }
+
+    fn excerpt(&self, span: &Range<usize>, mask: &Mask) -> Excerpt {
+        let line = self.line_around(span.start);
+        let number = self.text[..line.start].matches('\n').count() + 1;
+        let (text, marked) = mask.apply(&self.text, line, span);
+        Excerpt {
+            file: self.name.clone(),
+            number,
+            text,
+            marked,
+        }
+    }
+
+    fn line_around(&self, position: usize) -> Range<usize> {
+        let (before, after) = self.text.split_at(self.text.floor_char_boundary(position));
+        before.rfind('\n').map_or(0, |end| end + 1)
+            ..before.len() + after.find('\n').unwrap_or(after.len())
+    }
+}
+
+/// A value's text, an unknown key's name, or for a key that is not written, its table's header.
+fn span_of(key: &Key, root: &Spanned<DeValue<'_>>) -> Option<Range<usize>> {
+    let mut span = None;
+    let mut value = root;
+    for step in &key.0 {
+        (span, value) = match (value.get_ref(), step) {
+            (DeValue::Table(table), Step::Name(name)) => match table.get_key_value(name.as_str()) {
+                Some((name, value)) if ROOT.at(key).is_none() => (Some(name.span()), value),
+                Some((_, value)) => (Some(value.span()), value),
+                None => break,
+            },
+            (DeValue::Array(items), Step::Index(index)) => match items.get(*index) {
+                Some(item) => (Some(item.span()), item),
+                None => break,
+            },
+            (_, Step::Index(_)) => continue,
+            (_, Step::Name(_)) => break,
+        };
+    }
+    span
+}
+
+/// The text holds secrets.
+impl fmt::Debug for Document {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}

@@ -1,0 +1,178 @@
+//! Keeps secrets out of quoted lines. Text is shown only where it is known to be harmless, since a
+//! secret may as well stand under a misspelt key, in a comment or on a broken line.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use toml::Spanned;
+use toml::de::DeValue;
+
+use crate::config::shape::{ROOT, Scalar, Shape};
+
+const STARS: &str = "***";
+
+/// For each byte of the file, what becomes of it.
+pub struct Mask(Vec<Fate>);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    /// Shown if it is TOML's own punctuation.
+    Unsure,
+    Shown,
+    Hidden,
+}
+
+impl Mask {
+    /// In a file that is not `well_formed`, what the parser took for a key may be anything.
+    pub fn new(text: &str, root: &Spanned<DeValue<'_>>, well_formed: bool) -> Self {
+        let mut mask = Self(vec![Fate::Unsure; text.len()]);
+        mask.show_known_keys(text);
+        mask.judge(text, root, Some(&ROOT), well_formed);
+        mask
+    }
+
+    /// The masked `line`, and where `span` is in it.
+    pub fn apply(
+        &self,
+        text: &str,
+        line: Range<usize>,
+        span: &Range<usize>,
+    ) -> (String, Range<usize>) {
+        let mut masked = String::new();
+        let (mut start, mut end) = (None, 0);
+        for (offset, c) in text[line.clone()].char_indices() {
+            let position = line.start + offset;
+            let is_shown = match self.0[position] {
+                Fate::Unsure if c == '#' => break,
+                Fate::Unsure => c.is_whitespace() || "\"'“”‘’[]{}=,.".contains(c),
+                fate => fate == Fate::Shown,
+            };
+            let mut before = masked.len();
+            if is_shown {
+                masked.push(c);
+            } else if masked.ends_with(STARS) {
+                before -= STARS.len();
+            } else {
+                masked += STARS;
+            }
+            if span.contains(&position) {
+                start.get_or_insert(before);
+                end = masked.len();
+            } else if position < span.start {
+                end = masked.len();
+            }
+        }
+        (masked, start.unwrap_or(end)..end)
+    }
+
+    /// By the look of each line, for those that the parser gave up on.
+    fn show_known_keys(&mut self, text: &str) {
+        let tables = ROOT.tables();
+        let known: BTreeSet<_> = tables
+            .iter()
+            .flat_map(|(_, table)| &table.fields)
+            .map(|field| field.name)
+            .collect();
+        let mut start = 0;
+        for line in text.split_inclusive('\n') {
+            let opened = line.trim_start().trim_start_matches('[');
+            let name = opened
+                .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+                .next()
+                .unwrap_or_default();
+            if known.contains(name) {
+                let is_header = line.trim_start().starts_with('[');
+                let length = if is_header {
+                    opened
+                        .find([']', '=', '#', ' ', '\n'])
+                        .unwrap_or(opened.len())
+                } else {
+                    name.len()
+                };
+                self.set(
+                    start..start + line.len() - opened.len() + length,
+                    Fate::Shown,
+                );
+            }
+            start += line.len();
+        }
+    }
+
+    fn judge(
+        &mut self,
+        text: &str,
+        value: &Spanned<DeValue<'_>>,
+        shape: Option<&Shape>,
+        well_formed: bool,
+    ) {
+        match value.get_ref() {
+            DeValue::Table(table) => {
+                for (name, value) in table {
+                    let child =
+                        shape.and_then(|shape| shape.child(&name.get_ref().as_ref().into()));
+                    if well_formed || (child.is_some() && !matches!(shape, Some(Shape::Map(_)))) {
+                        self.set(name.span(), Fate::Shown);
+                    }
+                    // Free text under a free name: headers and parameters, which carry API keys.
+                    let is_free = matches!(
+                        (shape, child),
+                        (Some(Shape::Map(_)), Some(Shape::Scalar(Scalar::Text)))
+                    );
+                    self.judge(text, value, child.filter(|_| !is_free), well_formed);
+                }
+            }
+            DeValue::Array(items) => {
+                let item_shape = shape.and_then(|shape| shape.child(&0.into()));
+                items
+                    .iter()
+                    .for_each(|item| self.judge(text, item, item_shape, well_formed));
+            }
+            _ => {
+                let written = text.get(value.span()).unwrap_or_default();
+                let is_whole = well_formed || !written.contains(['=', '\n']);
+                if is_whole
+                    && (is_reference(written)
+                        || shape.is_some_and(|shape| is_harmless(shape, written)))
+                {
+                    self.set(value.span(), Fate::Shown);
+                } else {
+                    let inside = written.trim_start_matches(['"', '\'', '“', '‘']);
+                    let start = value.span().end - inside.len();
+                    self.set(
+                        start..start + inside.trim_end_matches(['"', '\'', '”', '’']).len(),
+                        Fate::Hidden,
+                    );
+                }
+            }
+        }
+    }
+
+    fn set(&mut self, bytes: Range<usize>, fate: Fate) {
+        self.0.get_mut(bytes).unwrap_or_default().fill(fate);
+    }
+}
+
+/// `"${NAME}"` or `"${file:PATH}"`, and nothing else.
+fn is_reference(written: &str) -> bool {
+    let inside = written
+        .trim_matches(['"', '\''])
+        .strip_prefix("${")
+        .and_then(|rest| rest.strip_suffix('}'));
+    inside.is_some_and(|name| {
+        let is_path = name.starts_with("file:") && !name.contains('}');
+        is_path || name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    })
+}
+
+fn is_harmless(shape: &Shape, written: &str) -> bool {
+    match shape {
+        Shape::List(item) => is_harmless(item, written),
+        Shape::Scalar(Scalar::Secret | Scalar::Any) | Shape::Map(_) | Shape::Table(_) => false,
+        Shape::Scalar(Scalar::Lua) => true,
+        Shape::Scalar(Scalar::Matcher) => !written.contains("://"),
+        // A URL may carry a password or a key, and a PEM may stand where its file's name should.
+        Shape::Scalar(_) | Shape::Words(_) => {
+            !written.contains(['@', '?']) && !written.contains("-----")
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Clients and scopes.
+
+use url::Url;
+
+use super::Review;
+use crate::config::{Client, Grant, Key, is_loopback};
+
+impl Review<'_> {
+    pub(super) fn clients(&mut self) {
+        let config = self.config;
+        for (name, hosts) in [
+            ("metadata_hosts", &config.oauth.metadata_hosts),
+            ("redirect_hosts", &config.oauth.redirect_hosts),
+        ] {
+            for (index, host) in hosts.iter().enumerate() {
+                if host.contains('*') || url::Host::parse(host).is_err() {
+                    let key = Key::from("oauth").child(name).child(index);
+                    self.error(
+                        key,
+                        "this is not a host's name",
+                        "write one such as \"claude.ai\", with no scheme, port or wildcard",
+                    );
+                }
+            }
+        }
+        for (id, client) in &config.clients {
+            let key = Key::from("clients").child(id);
+            if id.is_empty() || !id.chars().all(|c| c.is_ascii_graphic()) {
+                self.error(
+                    &key,
+                    "this cannot be a client's id",
+                    "keep to printable ASCII, without spaces",
+                );
+            }
+            self.credentials(&key, client);
+            self.redirect_uris(&key, client);
+            self.grants(&key, client);
+            self.defined(
+                &key.child("scopes"),
+                &client.scopes,
+                "scope",
+                config.declared_scopes(),
+            );
+            for (name, paths) in [
+                ("routes", &client.routes),
+                ("exchange_to", &client.exchange_to),
+            ] {
+                let protected = config.routes.iter().filter(|route| route.is_protected());
+                let defined = protected
+                    .map(|route| route.path.as_str())
+                    .chain(config.nats.as_ref().map(|_| "/nats"));
+                self.defined(&key.child(name), paths, "protected route", defined);
+            }
+        }
+    }
+
+    fn credentials(&mut self, key: &Key, client: &Client) {
+        const FIX: &str = "give it a `secret` or a `jwks_url`";
+        self.secure(key.child("jwks_url"), client.jwks_url.as_ref());
+        match (&client.secret, &client.jwks_url) {
+            (Some(_), Some(_)) => self.error(
+                key.child("jwks_url"),
+                "`secret` is set too",
+                "keep one of the two",
+            ),
+            (Some(secret), None) if secret.expose().len() < 16 => {
+                self.warn(
+                    key.child("secret"),
+                    "this is short enough to guess",
+                    "make one with `openssl rand -hex 32`",
+                );
+            }
+            (None, None)
+                if !self.is_unread(&key.child("secret"))
+                    && !self.is_unread(&key.child("jwks_url")) =>
+            {
+                for grant in [Grant::ClientCredentials, Grant::TokenExchange] {
+                    if client.grants.contains(&grant) {
+                        self.error(
+                            key.child("grants"),
+                            format!("a public client cannot use `{grant}`"),
+                            FIX,
+                        );
+                    }
+                }
+                if client.introspect {
+                    self.error(
+                        key.child("introspect"),
+                        "a public client cannot introspect",
+                        FIX,
+                    );
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn redirect_uris(&mut self, key: &Key, client: &Client) {
+        let key = key.child("redirect_uris");
+        for (index, uri) in client.redirect_uris.iter().enumerate() {
+            let fix = match Url::parse(uri) {
+                Err(_) => "write a whole URL, with its scheme",
+                Ok(url)
+                    if !url.username().is_empty()
+                        || url.password().or(url.fragment()).is_some() =>
+                {
+                    "leave out any user and fragment"
+                }
+                Ok(_) if uri.contains('*') => {
+                    "list each one: there are no wildcards, and a loopback URI matches any port"
+                }
+                Ok(url) => match url.scheme() {
+                    "http" if !is_loopback(&url) && !self.config.allow_insecure_http => {
+                        "write https://: plain http is for loopback only"
+                    }
+                    "about" | "blob" | "data" | "file" | "filesystem" | "javascript"
+                    | "vbscript" | "view-source" | "localhost" => {
+                        "write https://, http:// on loopback, or an app's own scheme"
+                    }
+                    _ => continue,
+                },
+            };
+            self.error(key.child(index), "this is not a safe redirect URI", fix);
+        }
+        if client.redirect_uris.is_empty()
+            && client.grants.contains(&Grant::AuthorizationCode)
+            && !client.introspect
+        {
+            self.warn(
+                key,
+                "without one, nobody can sign in to this client",
+                "set `redirect_uris`, or name other `grants`",
+            );
+        }
+    }
+
+    fn grants(&mut self, key: &Key, client: &Client) {
+        if client.grants.contains(&Grant::TokenExchange) && client.routes.is_empty() {
+            self.error(
+                key.child("routes"),
+                "this is required for `token_exchange`",
+                "set `routes` to those whose tokens it may trade",
+            );
+        }
+        for (name, is_set, grant) in [
+            (
+                "exchange_to",
+                !client.exchange_to.is_empty(),
+                Grant::TokenExchange,
+            ),
+            ("roles", !client.roles.is_empty(), Grant::ClientCredentials),
+        ] {
+            if is_set && !client.grants.contains(&grant) {
+                self.warn(
+                    key.child(name),
+                    format!("this counts only under `{grant}`"),
+                    "add that to `grants`, or remove this",
+                );
+            }
+        }
+    }
+
+    pub(super) fn scopes(&mut self) {
+        let config = self.config;
+        for (name, scope) in &config.scopes {
+            let key = Key::from("scopes").child(name);
+            self.scope_name(key.clone(), name);
+            self.defined(
+                &key.child("implies"),
+                &scope.implies,
+                "scope",
+                config.declared_scopes(),
+            );
+        }
+    }
+
+    /// RFC 6749 §3.3. Scopes also go between quotes in `WWW-Authenticate`.
+    pub(super) fn scope_name(&mut self, key: Key, name: &str) {
+        if name.is_empty()
+            || !name
+                .chars()
+                .all(|c| c.is_ascii_graphic() && c != '"' && c != '\\')
+        {
+            self.error(
+                key,
+                "this cannot be a scope",
+                "keep to printable ASCII, without spaces, quotes and backslashes",
+            );
+        }
+    }
+}

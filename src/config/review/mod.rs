@@ -1,0 +1,169 @@
+//! What no single value shows: references, duplicates, guards that could not run, and what is
+//! useless or risky.
+
+mod checks;
+mod clients;
+mod nats;
+mod operation;
+mod policies;
+mod routes;
+mod sources;
+mod subjects;
+mod upstreams;
+
+use std::time::Duration;
+
+use url::Url;
+
+use super::read::Node;
+use super::{Config, Key, Mistake, is_loopback};
+
+/// Adds to the `mistakes` that reading found.
+pub fn review(config: &Config, written: &Node, mistakes: &mut Vec<Mistake>) {
+    let mut review = Review {
+        config,
+        written,
+        earlier: mistakes,
+        found: Vec::new(),
+    };
+    review.operation();
+    review.upstreams();
+    review.issuers();
+    review.users();
+    review.subjects();
+    review.clients();
+    review.scopes();
+    review.token_claims();
+    review.checks(&config.checks);
+    review.policies();
+    review.routes();
+    review.nats();
+    let found = review.found;
+    Mistake::add_new(mistakes, found);
+}
+
+struct Review<'a> {
+    config: &'a Config,
+    written: &'a Node,
+    earlier: &'a [Mistake],
+    found: Vec<Mistake>,
+}
+
+impl Review<'_> {
+    fn error(&mut self, key: impl Into<Key>, cause: impl Into<String>, fix: impl Into<String>) {
+        self.found.push(Mistake::error(key, cause).fix(fix));
+    }
+
+    fn warn(&mut self, key: impl Into<Key>, cause: impl Into<String>, fix: impl Into<String>) {
+        self.found.push(Mistake::warning(key, cause).fix(fix));
+    }
+
+    /// By the file, a variable or a preset.
+    fn is_written(&self, key: &Key) -> bool {
+        self.written.get(key).is_some()
+    }
+
+    /// If so, the config holds a stand-in there, from which nothing should be concluded.
+    fn is_unread(&self, key: &Key) -> bool {
+        self.earlier
+            .iter()
+            .any(|mistake| mistake.is_error() && key.is_within(&mistake.key))
+    }
+
+    /// Each of `names`, the list at `key`, must be one of `defined`.
+    fn defined<'n>(
+        &mut self,
+        key: &Key,
+        names: &[String],
+        noun: &str,
+        defined: impl IntoIterator<Item = &'n str>,
+    ) {
+        let defined: Vec<_> = defined.into_iter().collect();
+        for (index, name) in names.iter().enumerate() {
+            if !defined.contains(&name.as_str()) {
+                let mistake =
+                    Mistake::error(key.child(index), format!("there is no {noun} `{name}`"));
+                self.found.push(
+                    mistake
+                        .fix("define it, or take it out here")
+                        .did_you_mean(name, &defined),
+                );
+            }
+        }
+    }
+
+    fn secure(&mut self, key: Key, url: Option<&Url>) {
+        if url.is_some_and(|url| url.scheme() == "http" && !is_loopback(url))
+            && !self.config.allow_insecure_http
+        {
+            let fix =
+                "write https://, or set `allow_insecure_http = true` on a network that you trust";
+            self.error(key, "plain http is allowed on loopback only", fix);
+        }
+    }
+
+    fn not_zero(&mut self, key: impl Into<Key>, time: Duration) {
+        if time.is_zero() {
+            self.error(key, "this cannot be zero", "write a time such as \"30s\"");
+        }
+    }
+
+    /// A path that requests can spell in one way only.
+    fn plain_path(&mut self, key: Key, path: &str) {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~!$&'()+,=:@".contains(c);
+        let (cause, fix) = match path.strip_prefix('/') {
+            Some("") => return,
+            None => (
+                "a path starts with a slash",
+                "write the part after `public_url`, such as \"/api\"",
+            ),
+            Some(_) if path.contains(['*', '{']) => (
+                "a path takes no pattern",
+                "write the prefix alone: it covers all that is under it",
+            ),
+            Some(rest)
+                if rest
+                    .split('/')
+                    .any(|segment| matches!(segment, "" | "." | "..")) =>
+            {
+                (
+                    "this path has an empty, `.` or `..` segment",
+                    "write it without",
+                )
+            }
+            Some(rest) if !rest.chars().all(|c| c == '/' || is_plain(c)) => (
+                "this path could be spelled in more than one way",
+                "keep to letters, digits and `-._~`",
+            ),
+            Some(_) => return,
+        };
+        self.error(key, cause, fix);
+    }
+}
+
+/// Whether the gateway answers at `path` itself, whatever the config says.
+fn is_own_path(path: &str) -> bool {
+    let is_endpoint = |name| {
+        matches!(
+            name,
+            "register"
+                | "authorize"
+                | "consent"
+                | "token"
+                | "jwks"
+                | "userinfo"
+                | "revoke"
+                | "introspect"
+                | "device_authorization"
+                | "device"
+                | "sign-in"
+                | "sign-out"
+                | "auth"
+        ) || name.starts_with("backchannel-logout/")
+    };
+    matches!(
+        path,
+        "/healthz" | "/readyz" | "/.well-known/openid-configuration"
+    ) || path.starts_with("/.well-known/oauth-")
+        || path.strip_prefix("/oauth/").is_some_and(is_endpoint)
+}

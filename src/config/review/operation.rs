@@ -1,0 +1,173 @@
+//! The top level, lifetimes, limits and the admin listener.
+
+use std::time::Duration;
+
+use url::Url;
+
+use super::Review;
+use crate::config::{Key, Secret, Store};
+
+const SHORTEST_SECRET: usize = 32;
+const MOST_WORKERS: usize = 1024;
+const MAKE_SECRET: &str = "make one with `openssl rand -hex 32`";
+
+impl Review<'_> {
+    pub(super) fn operation(&mut self) {
+        self.serving();
+        self.secrets();
+        self.lifetimes();
+        self.limits();
+        self.admin();
+    }
+
+    fn serving(&mut self) {
+        let config = self.config;
+        let url = &config.public_url;
+        self.secure("public_url".into(), Url::parse(url.as_str()).ok().as_ref());
+        if !url.path().is_empty() {
+            self.plain_path("public_url".into(), url.path());
+        }
+        if config.allow_insecure_http {
+            self.warn(
+                "allow_insecure_http",
+                "tokens may cross the network unencrypted",
+                "use https outside of trials",
+            );
+        }
+        if config.tls.is_some() && !url.is_https() {
+            self.warn(
+                "public_url",
+                "the listener speaks TLS, and this is an http URL",
+                "write https://",
+            );
+        }
+        if config.workers > MOST_WORKERS {
+            self.error(
+                "workers",
+                format!("this is more than {MOST_WORKERS}"),
+                "write 0 for one on each core",
+            );
+        }
+        if let Some(index) = config
+            .trusted_proxies
+            .iter()
+            .position(|range| range.prefix_len() == 0)
+        {
+            let key = Key::from("trusted_proxies").child(index);
+            self.warn(
+                key,
+                "anyone can claim any address, and so avoid rate limits",
+                "list your proxies only",
+            );
+        }
+    }
+
+    fn secrets(&mut self) {
+        let config = self.config;
+        match &config.secret {
+            Some(secret) => self.long_enough("secret".into(), secret),
+            None if config.store != Store::Sqlite => {
+                let fix = format!("set `secret`, the same on every replica; {MAKE_SECRET}");
+                self.error("secret", "this is required with a shared store", fix);
+            }
+            None => {}
+        }
+        for (index, secret) in config.previous_secrets.iter().enumerate() {
+            self.long_enough(Key::from("previous_secrets").child(index), secret);
+        }
+    }
+
+    fn long_enough(&mut self, key: Key, secret: &Secret) {
+        if secret.expose().chars().count() < SHORTEST_SECRET {
+            self.error(
+                key,
+                format!("this has fewer than {SHORTEST_SECRET} characters"),
+                MAKE_SECRET,
+            );
+        }
+    }
+
+    fn lifetimes(&mut self) {
+        let tokens = &self.config.tokens;
+        for (key, time) in [
+            ("tokens.access_ttl", tokens.access_ttl),
+            ("tokens.session_ttl", tokens.session_ttl),
+            ("tokens.rotate_keys", tokens.rotate_keys),
+        ] {
+            if time < Duration::from_secs(1) {
+                self.error(
+                    key,
+                    "this is less than a second",
+                    "write a time such as \"1h\"",
+                );
+            }
+        }
+        if tokens.access_ttl > Duration::from_hours(24) {
+            self.error(
+                "tokens.access_ttl",
+                "this is more than 24 hours",
+                "raise `session_ttl` to keep people signed in",
+            );
+        }
+        if tokens.refresh_grace > Duration::from_mins(15) {
+            self.warn(
+                "tokens.refresh_grace",
+                "a stolen refresh token goes unnoticed for this long",
+                "a few minutes are enough",
+            );
+        }
+        if tokens.clock_skew > Duration::from_mins(10) {
+            self.warn(
+                "tokens.clock_skew",
+                "expired tokens are accepted for this long",
+                "set the clocks right instead",
+            );
+        }
+    }
+
+    fn limits(&mut self) {
+        let limits = &self.config.limits;
+        for (key, value, least) in [
+            ("limits.header_size", limits.header_size, 1024),
+            ("limits.token_size", limits.token_size, 256),
+            ("limits.oauth_body_size", limits.oauth_body_size, 256),
+            ("limits.mcp_body_size", limits.mcp_body_size, 64),
+            ("limits.connections", limits.connections, 1),
+            ("limits.unused_clients", limits.unused_clients, 1),
+        ] {
+            if value < least {
+                self.error(
+                    key,
+                    "nothing would fit in this",
+                    format!("write {least} or more"),
+                );
+            }
+        }
+        self.not_zero("limits.header_timeout", limits.header_timeout);
+    }
+
+    fn admin(&mut self) {
+        let config = self.config;
+        let Some(admin) = &config.admin else { return };
+        self.long_enough("admin.token".into(), &admin.token);
+        if config.secret.as_ref() == Some(&admin.token) {
+            self.error("admin.token", "this is the same as `secret`", MAKE_SECRET);
+        }
+        let (own, public) = (admin.listen, config.listen);
+        let shares_address =
+            own.ip() == public.ip() || own.ip().is_unspecified() || public.ip().is_unspecified();
+        if shares_address && own.port() == public.port() && own.port() != 0 {
+            self.error(
+                "admin.listen",
+                "the public listener has this port",
+                "give it a port of its own",
+            );
+        } else if !own.ip().is_loopback() {
+            self.warn(
+                "admin.listen",
+                "other machines can reach the admin listener, which has no TLS",
+                "keep it on a private network",
+            );
+        }
+    }
+}

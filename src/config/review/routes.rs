@@ -1,0 +1,334 @@
+//! Routes: their paths, their guards and their backends.
+
+use std::collections::BTreeSet;
+
+use http::{HeaderName, HeaderValue};
+use url::Url;
+
+use super::{Review, is_own_path};
+use crate::config::{
+    Accept, Authorization, Checks, Grant, Issuer, Key, Mistake, Route, RouteKind, is_loopback,
+};
+
+impl Review<'_> {
+    pub(super) fn routes(&mut self) {
+        let mut paths = BTreeSet::new();
+        for route in &self.config.routes {
+            let key = route.key.child("path");
+            self.plain_path(key.clone(), &route.path);
+            // Some backends ignore case, so two such routes could not be told apart.
+            if !paths.insert(route.path.to_ascii_lowercase()) {
+                self.error(
+                    key,
+                    "an earlier route has this path",
+                    "give each route its own",
+                );
+            } else if is_own_path(&route.path) {
+                self.warn(
+                    key,
+                    "the gateway answers at this path itself",
+                    "choose another",
+                );
+            }
+            self.backend(route);
+            self.headers(route);
+            self.cors_origins(route);
+            if self.is_unread(&route.key.child("kind")) {
+                continue;
+            }
+            if route.is_protected() {
+                self.credentials_of(route);
+                self.guards(route);
+            } else {
+                self.no_guards(route);
+            }
+        }
+    }
+
+    fn backend(&mut self, route: &Route) {
+        let config = self.config;
+        let key = route.key.child("backend");
+        self.not_zero(route.key.child("timeout"), route.timeout);
+        match &route.backend {
+            Some(url) if url.query().is_some() => self.error(
+                key,
+                "a backend's URL takes no query",
+                "send fixed values in `headers`",
+            ),
+            Some(url)
+                if is_loopback(url)
+                    && config.listen.ip().is_loopback()
+                    && url.authority() == config.listen.to_string() =>
+            {
+                self.warn(
+                    key,
+                    "this is the gateway's own address",
+                    "write the backend's, or change `listen`",
+                );
+            }
+            None if config.trusted_proxies.is_empty() => {
+                self.warn(
+                    key,
+                    "with no backend, this route serves only forward-auth, for `trusted_proxies`",
+                    "set one of the two",
+                );
+            }
+            _ => {}
+        }
+    }
+
+    fn headers(&mut self, route: &Route) {
+        let mut names = BTreeSet::new();
+        for (name, value) in &route.headers {
+            let key = route.key.child("headers").child(name);
+            if HeaderName::try_from(name).is_err() {
+                self.error(
+                    key,
+                    "this cannot be a header's name",
+                    "keep to letters, digits and `-`",
+                );
+            } else if HeaderValue::try_from(value).is_err() {
+                self.error(
+                    key,
+                    "this cannot be a header's value",
+                    "take out line ends and control characters",
+                );
+            } else if !names.insert(name.to_ascii_lowercase()) {
+                self.error(key, "this header is written twice", "keep one of the two");
+            }
+        }
+    }
+
+    fn cors_origins(&mut self, route: &Route) {
+        let is_origin = |text: &str| {
+            !text.contains('*')
+                && Url::parse(text).is_ok_and(|url| {
+                    url.has_host() && !text.ends_with('/') && url.path().len() <= 1
+                })
+        };
+        for (index, origin) in route.cors_origins.iter().enumerate() {
+            let key = route.key.child("cors_origins").child(index);
+            match origin.as_str() {
+                "*" if route.kind == RouteKind::Web => self.error(
+                    key,
+                    "any site could use a visitor's cookie",
+                    "list the origins",
+                ),
+                "*" => {}
+                origin if is_origin(origin) => {}
+                _ => self.error(
+                    key,
+                    "this is not an origin",
+                    "write one such as \"https://app.example.com\", with no path or wildcard",
+                ),
+            }
+        }
+    }
+
+    fn no_guards(&mut self, route: &Route) {
+        const FIX: &str = "remove it, or change the route's `kind`";
+        let is_written = |name| self.is_written(&route.key.child(name));
+        let no_checks = Checks {
+            key: route.checks.key.clone(),
+            ..Checks::default()
+        };
+        let guards = [
+            ("accept", is_written("accept") && !route.accept.is_empty()),
+            ("upstreams", !route.upstreams.is_empty()),
+            ("scopes", !route.scopes.is_empty()),
+            ("tool_scopes", !route.tool_scopes.is_empty()),
+            ("permissions", !route.permissions.is_empty()),
+            ("enforce_policy", route.enforce_policy),
+            (
+                if route.lua_file.is_some() {
+                    "lua_file"
+                } else {
+                    "lua"
+                },
+                route.lua.is_some(),
+            ),
+            ("checks", route.checks != no_checks),
+            ("rate_limit", route.rate_limit.is_some()),
+            (
+                "authorization",
+                route.authorization == Authorization::Upstream,
+            ),
+        ];
+        for (name, _) in guards.into_iter().filter(|(_, is_set)| *is_set) {
+            self.error(
+                route.key.child(name),
+                "a public route takes no credential, so this could not run",
+                FIX,
+            );
+        }
+    }
+
+    fn credentials_of(&mut self, route: &Route) {
+        let config = self.config;
+        let key = &route.key;
+        self.accept(&key.child("accept"), &route.accept);
+        self.defined(
+            &key.child("upstreams"),
+            &route.upstreams,
+            "upstream",
+            config.upstreams.keys().map(String::as_str),
+        );
+        if !route.accept.contains(&Accept::Gateway) {
+            for (name, is_set) in [
+                ("upstreams", !route.upstreams.is_empty()),
+                (
+                    "authorization",
+                    route.authorization == Authorization::Upstream,
+                ),
+            ] {
+                if is_set {
+                    self.error(
+                        key.child(name),
+                        "this is about sign-ins, which the route does not accept",
+                        "add \"gateway\" to `accept`, or remove this",
+                    );
+                }
+            }
+        }
+        let has_machines = config
+            .clients
+            .values()
+            .any(|client| client.grants.contains(&Grant::ClientCredentials));
+        if route.accept == [Accept::Gateway] && config.upstreams.is_empty() && !has_machines {
+            self.warn(
+                key.child("accept"),
+                "nobody can get a token for this route",
+                "add an [upstreams.NAME] table, or name other credentials in `accept`",
+            );
+        }
+        if route.accept == [Accept::Basic]
+            && !(route.scopes.is_empty() && route.permissions.is_empty())
+        {
+            self.warn(
+                key.child("accept"),
+                "local users have no scopes, so none can pass",
+                "use a policy instead",
+            );
+        }
+    }
+
+    pub(super) fn accept(&mut self, key: &Key, accept: &[Accept]) {
+        let issuers = &self.config.issuers;
+        if accept.is_empty() {
+            self.error(
+                key,
+                "this accepts nothing",
+                "remove it, or write `gateway`, `basic` or an issuer's name",
+            );
+        }
+        let mut earlier: Vec<&Issuer> = Vec::new();
+        for (index, credential) in accept.iter().enumerate() {
+            let key = key.child(index);
+            let name = match credential {
+                Accept::Issuer(name) => name,
+                Accept::Basic if self.config.users.is_empty() => {
+                    self.warn(key, "there are no local users", "add a [users.NAME] table");
+                    continue;
+                }
+                Accept::Basic | Accept::Gateway => continue,
+            };
+            let Some(issuer) = issuers.get(name) else {
+                let known = issuers
+                    .keys()
+                    .map(String::as_str)
+                    .chain(["gateway", "basic"]);
+                let mistake = Mistake::error(key, format!("there is no issuer `{name}`"));
+                self.found.push(
+                    mistake
+                        .fix("write `gateway`, `basic` or the name of an [issuers.NAME] table")
+                        .did_you_mean(name, known),
+                );
+                continue;
+            };
+            let introspects = |issuer: &Issuer| issuer.introspection_url.is_some();
+            if let Some(other) = earlier.iter().find(|other| other.issuer == issuer.issuer) {
+                self.error(
+                    key,
+                    format!(
+                        "`{}` has the same `issuer`, so a token could be of either",
+                        other.name
+                    ),
+                    "accept one of the two",
+                );
+            } else if let Some(other) = earlier
+                .iter()
+                .find(|other| introspects(other) && introspects(issuer))
+            {
+                let cause = format!(
+                    "`{}` introspects too, and one would be sent the other's tokens",
+                    other.name
+                );
+                self.error(key, cause, "accept one of the two, or give each a route");
+            }
+            earlier.push(issuer);
+        }
+    }
+
+    fn guards(&mut self, route: &Route) {
+        let key = &route.key;
+        let has_policies = !self.config.policies.is_empty();
+        self.checks(&route.checks);
+        self.account(key.child("account"), &route.account);
+        let of_tools = route
+            .tool_scopes
+            .iter()
+            .map(|(tool, scopes)| (key.child("tool_scopes").child(tool), scopes));
+        for (key, scopes) in [
+            (key.child("scopes"), &route.scopes),
+            (key.child("permissions"), &route.permissions),
+        ]
+        .into_iter()
+        .chain(of_tools)
+        {
+            scopes
+                .iter()
+                .enumerate()
+                .for_each(|(index, scope)| self.scope_name(key.child(index), scope));
+        }
+        if route.kind != RouteKind::Mcp && !route.tool_scopes.is_empty() {
+            self.error(
+                key.child("tool_scopes"),
+                "only an MCP route has tools, so this could not run",
+                "write `kind = \"mcp\"`, or remove it",
+            );
+        }
+        if has_policies && !self.is_written(&key.child("enforce_policy")) {
+            let fix =
+                "write `enforce_policy = true`, or `false` to let in everyone who is admitted";
+            self.error(
+                key.child("enforce_policy"),
+                "there are policies, so each protected route must say whether they apply",
+                fix,
+            );
+        }
+        for (name, is_set) in [
+            ("enforce_policy", route.enforce_policy),
+            ("permissions", !route.permissions.is_empty()),
+        ] {
+            if is_set && !has_policies {
+                self.warn(
+                    key.child(name),
+                    "there is no policy, so every request is denied",
+                    "add [[policies]] and [[bindings]]",
+                );
+            }
+        }
+        for (index, permission) in route.permissions.iter().enumerate() {
+            if permission
+                .split_once(':')
+                .is_none_or(|(resource, action)| resource.is_empty() || action.is_empty())
+            {
+                self.error(
+                    key.child("permissions").child(index),
+                    "this is not a permission",
+                    "write `resource:action`",
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! No two sources may be able to name the same subject.
+
+use url::Url;
+
+use super::Review;
+use crate::config::{Key, Provider, Upstream};
+
+/// Begins the subject of a client's own tokens.
+const CLIENT_PREFIX: &str = "client:";
+
+struct NameSpace<'a> {
+    key: Key,
+    name: &'a str,
+    /// Who hands out the subjects.
+    authority: &'a str,
+    prefix: &'a str,
+}
+
+impl<'a> Review<'a> {
+    pub(super) fn subjects(&mut self) {
+        let spaces = self.name_spaces();
+        for (position, space) in spaces.iter().enumerate() {
+            let Some(rival) = self.rival(space, &spaces[..position]) else {
+                continue;
+            };
+            let fix = format!(
+                "give it a prefix that begins no other, such as `subject_prefix = \"{}:\"`",
+                space.name
+            );
+            self.error(
+                space.key.child("subject_prefix"),
+                format!("its subjects could be the same as {rival}"),
+                fix,
+            );
+        }
+    }
+
+    fn rival(&self, space: &NameSpace<'_>, earlier: &[NameSpace<'_>]) -> Option<String> {
+        let collides = |other: &&NameSpace<'_>| {
+            if space.prefix == other.prefix {
+                space.authority != other.authority
+            } else {
+                overlap(space.prefix, other.prefix)
+            }
+        };
+        let is_user = |name: &&String| !space.prefix.is_empty() && name.starts_with(space.prefix);
+        if overlap(space.prefix, CLIENT_PREFIX) {
+            Some("those of clients".to_owned())
+        } else if let Some(other) = earlier.iter().find(collides) {
+            Some(format!("those of `{}`", other.key))
+        } else {
+            self.config
+                .users
+                .keys()
+                .find(is_user)
+                .map(|name| format!("the user `{name}`"))
+        }
+    }
+
+    fn name_spaces(&self) -> Vec<NameSpace<'a>> {
+        let upstreams = self
+            .config
+            .upstreams
+            .values()
+            .map(|it| ("upstreams", &it.name, authority(it), &it.source));
+        let issuers = self
+            .config
+            .issuers
+            .values()
+            .map(|it| ("issuers", &it.name, it.issuer.as_str(), &it.source));
+        upstreams
+            .chain(issuers)
+            .map(|(table, name, authority, source)| NameSpace {
+                key: Key::from(table).child(name),
+                name,
+                authority: authority.trim_end_matches('/'),
+                prefix: &source.subject_prefix,
+            })
+            .collect()
+    }
+}
+
+/// Whether one begins the other. A source with no prefix is kept out of the others' at sign-in.
+fn overlap(a: &str, b: &str) -> bool {
+    !a.is_empty() && !b.is_empty() && (a.starts_with(b) || b.starts_with(a))
+}
+
+/// GitHub's preset keeps its `issuer` when the endpoints are another server's.
+fn authority(upstream: &Upstream) -> &str {
+    let issuer = upstream
+        .issuer
+        .as_deref()
+        .filter(|_| upstream.provider != Provider::GitHub);
+    issuer
+        .or(upstream.token_url.as_ref().map(Url::as_str))
+        .unwrap_or(&upstream.name)
+}
