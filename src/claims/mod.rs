@@ -1,1 +1,16 @@
+//! What an upstream says of a person, and which of it goes into the gateway's tokens.
 
+mod dropped;
+mod embed;
+mod filter;
+mod reserved;
+mod sources;
+
+pub use dropped::{Dropped, Filtered, Rule};
+pub use embed::{Facts, TokenUse, embed};
+pub use filter::Filter;
+pub use reserved::is_asserted;
+pub use sources::{Email, Sources};
+
+const EMAIL: &str = "email";
+const EMAIL_VERIFIED: &str = "email_verified";

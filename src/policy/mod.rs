@@ -1,1 +1,21 @@
+//! Who is let in, which credentials are good enough, and what each person may do. No I/O.
 
+mod checks;
+mod glob;
+mod issuing;
+mod lua;
+mod people;
+mod presented;
+mod reading;
+mod rules;
+mod statements;
+mod template;
+
+pub use glob::Glob;
+pub use issuing::Issuing;
+pub use lua::{Request, Script};
+pub use people::{DEFAULT_ACCOUNT, NotAdmitted, Principal};
+pub use presented::Presented;
+pub use rules::{RouteRules, Rules};
+pub use statements::{Decision, Kind, Permissions, Right};
+pub use template::{Template, Values};

@@ -1,0 +1,126 @@
+//! The claims that go into a token, and why each of the others does not.
+
+use serde::{Serialize, Serializer};
+use serde_json::Value;
+
+use crate::json::Object;
+use crate::telemetry::first_time;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Filtered {
+    pub claims: Object,
+    pub dropped: Vec<Dropped>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Dropped {
+    /// As the upstream spelled it, without the filter's prefix.
+    pub name: String,
+    pub rule: Rule,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    Disabled,
+    Protected,
+    Blocked,
+    NotAllowed,
+    Null,
+    Complex,
+    TooLarge,
+    Unpaired,
+    TotalSize,
+    EmbedSize,
+}
+
+impl Filtered {
+    /// Tells the operator, once for each name, of the drops that no setting asked for by name.
+    pub fn log_surprises(&self) {
+        for Dropped { name, rule } in &self.dropped {
+            if let Some(setting) = rule.setting()
+                && first_time("dropped claim", name)
+            {
+                let claim: String = name.chars().take(100).collect();
+                let rule = rule.name();
+                tracing::warn!(claim, rule, setting, "a claim was left out of a token");
+            }
+        }
+    }
+}
+
+impl Rule {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Disabled => "disabled",
+            Self::Protected => "protected",
+            Self::Blocked => "blocked",
+            Self::NotAllowed => "not_allowed",
+            Self::Null => "null",
+            Self::Complex => "complex",
+            Self::TooLarge => "too_large",
+            Self::Unpaired => "unpaired",
+            Self::TotalSize | Self::EmbedSize => "total_size",
+        }
+    }
+
+    pub fn why(self) -> &'static str {
+        match self {
+            Self::Disabled => "its source is switched off in [claims]",
+            Self::Protected => "only the gateway sets this name",
+            Self::Blocked => "it is in claims.block",
+            Self::NotAllowed => "it is not in claims.allow",
+            Self::Null => "it has no value",
+            Self::Complex => "an array or object needs claims.allow_complex",
+            Self::TooLarge => "it is longer than claims.max_value_size",
+            Self::Unpaired => "it was not said of this email address",
+            Self::TotalSize => "it does not fit in claims.max_total_size",
+            Self::EmbedSize => "it does not fit in embed.max_total_size",
+        }
+    }
+
+    /// The setting that would keep a claim that was dropped for its shape or size.
+    fn setting(self) -> Option<&'static str> {
+        match self {
+            Self::Complex => Some("claims.allow_complex"),
+            Self::TooLarge => Some("claims.max_value_size"),
+            Self::TotalSize => Some("claims.max_total_size"),
+            Self::EmbedSize => Some("embed.max_total_size"),
+            Self::Disabled
+            | Self::Protected
+            | Self::Blocked
+            | Self::NotAllowed
+            | Self::Null
+            | Self::Unpaired => None,
+        }
+    }
+}
+
+impl Serialize for Rule {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+/// Removes the largest claims until the JSON of the rest is at most `most` bytes. Returns their names.
+pub(super) fn shrink_to(claims: &mut Object, most: usize) -> Vec<String> {
+    // `"name":value,` for each, and the braces take the place of one comma and one byte more.
+    let size = |name: &str, value: &Value| {
+        Value::from(name).to_string().len() + value.to_string().len() + 2
+    };
+    let mut members: Vec<_> = claims
+        .iter()
+        .map(|(name, value)| (size(name, value), name.clone()))
+        .collect();
+    let mut total = 1 + members.iter().map(|(size, _)| size).sum::<usize>();
+    members.sort_unstable();
+
+    let mut removed = Vec::new();
+    while total > most
+        && let Some((size, name)) = members.pop()
+    {
+        claims.remove(&name);
+        total -= size;
+        removed.push(name);
+    }
+    removed
+}

@@ -1,0 +1,100 @@
+//! Authorization facts that tokens carry, so that apps need no further call.
+
+use serde_json::{Value, json};
+
+use super::Sources;
+use super::dropped::{Dropped, Filtered, Rule, shrink_to};
+use crate::config::{Embed, EmbedKey};
+use crate::json::Object;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenUse {
+    Access,
+    Id,
+}
+
+/// What the gateway has worked out for one token.
+pub struct Facts<'a> {
+    pub sources: &'a Sources,
+    /// As they are spelled, sorted.
+    pub roles: Vec<&'a str>,
+    /// Each role's name within its account, and that account unless it is the default one.
+    pub scoped_roles: Vec<(&'a str, Option<&'a str>)>,
+    /// The account that all of the token's routes are in, unless it is the default one.
+    pub acting_in: Option<&'a str>,
+    /// The granted scopes that policies permit.
+    pub permissions: Vec<&'a str>,
+}
+
+/// Adds the facts to a token's claims, in place of any that an upstream gave under their names.
+pub fn embed(settings: &Embed, token: TokenUse, facts: &Facts<'_>, into: &mut Filtered) {
+    let mut embedded = Object::new();
+    for key in keys(settings, token) {
+        if let Some(value) = value(key, settings, facts).filter(|value| !is_empty(value)) {
+            embedded.insert(format!("{}{key}", settings.prefix), value);
+        }
+    }
+    let evicted = shrink_to(&mut embedded, settings.max_total_size).into_iter();
+    into.dropped.extend(evicted.map(|name| Dropped {
+        name,
+        rule: Rule::EmbedSize,
+    }));
+    into.claims
+        .retain(|name, _| !is_embedded(&settings.prefix, name));
+    into.claims.extend(embedded);
+}
+
+pub(super) fn is_embedded(prefix: &str, name: &str) -> bool {
+    let is_key = |rest| EmbedKey::ALL.iter().any(|key| key.as_str() == rest);
+    name.strip_prefix(prefix).is_some_and(is_key)
+}
+
+/// Its own switch alone decides on `permissions`, whatever the lists say.
+fn keys(settings: &Embed, token: TokenUse) -> impl Iterator<Item = EmbedKey> {
+    let (listed, with_permissions) = match token {
+        TokenUse::Access => (&settings.access_token, settings.permissions),
+        TokenUse::Id => (&settings.id_token, false),
+    };
+    let listed = listed
+        .iter()
+        .copied()
+        .filter(|key| *key != EmbedKey::Permissions);
+    listed.chain(with_permissions.then_some(EmbedKey::Permissions))
+}
+
+fn value(key: EmbedKey, settings: &Embed, facts: &Facts<'_>) -> Option<Value> {
+    match key {
+        EmbedKey::Roles => Some(json!(facts.roles)),
+        EmbedKey::ScopedRoles => Some(
+            facts
+                .scoped_roles
+                .iter()
+                .copied()
+                .map(scoped_role)
+                .collect(),
+        ),
+        EmbedKey::OrgContext => Some(json!({ "acting_as_org_id": facts.acting_in? })),
+        EmbedKey::Permissions => Some(json!(facts.permissions)),
+        copied => match settings.sources.get(copied.as_str()) {
+            Some(path) => facts.sources.get(path).cloned(),
+            None => facts.sources.named(copied.as_str()).cloned(),
+        },
+    }
+}
+
+fn scoped_role((name, account): (&str, Option<&str>)) -> Value {
+    match account {
+        None => json!({ "name": name, "scope": "global" }),
+        Some(id) => json!({ "name": name, "scope": "org", "scopeTarget": format!("org:{id}") }),
+    }
+}
+
+fn is_empty(value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::Bool(_) | Value::Number(_) => false,
+        Value::String(text) => text.is_empty(),
+        Value::Array(items) => items.is_empty(),
+        Value::Object(members) => members.is_empty(),
+    }
+}

@@ -1,0 +1,176 @@
+//! Decides which of an upstream's claims are copied into the gateway's tokens.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use super::dropped::{Dropped, Filtered, Rule, shrink_to};
+use super::reserved::{OF_THE_TOKEN, is_asserted};
+use super::{EMAIL, EMAIL_VERIFIED, Sources, embed};
+use crate::config::{ClaimFilter, Embed};
+use crate::json::Object;
+
+#[derive(Debug)]
+pub struct Filter {
+    settings: ClaimFilter,
+    embed_prefix: String,
+}
+
+impl Filter {
+    /// The embedded names are protected even without `[embed]`: it can be switched at run time,
+    /// and an app that reads them cannot tell.
+    pub fn new(settings: &ClaimFilter, embed: Option<&Embed>) -> Self {
+        Self {
+            settings: settings.clone(),
+            embed_prefix: embed.cloned().unwrap_or_default().prefix,
+        }
+    }
+
+    /// Filters each source, then merges them, so that a weaker one fills in what a stronger lost.
+    pub fn apply(&self, sources: &Sources) -> Filtered {
+        let mut kept = BTreeMap::new();
+        let mut dropped = BTreeMap::new();
+        for (is_on, source) in self.by_strength(sources) {
+            for (name, value) in source {
+                let name = name.as_str();
+                match if is_on {
+                    self.judge(name, value)
+                } else {
+                    Err(Rule::Disabled)
+                } {
+                    Ok(()) => _ = kept.entry(name).or_insert(value),
+                    Err(rule) => _ = dropped.entry(name).or_insert(rule),
+                }
+            }
+        }
+
+        if kept.remove(EMAIL_VERIFIED).is_some() {
+            let on = self
+                .by_strength(sources)
+                .filter_map(|(is_on, source)| is_on.then_some(source));
+            let passes = |flag: &Value| self.judge(EMAIL_VERIFIED, flag).is_ok();
+            match verdict_on(kept.get(EMAIL).copied(), &on.collect::<Vec<_>>(), passes) {
+                Some(flag) => _ = kept.insert(EMAIL_VERIFIED, flag),
+                None => _ = dropped.insert(EMAIL_VERIFIED, Rule::Unpaired),
+            }
+        }
+        dropped.retain(|name, _| !kept.contains_key(name));
+
+        let copy = |(name, value): (&str, &Value)| (self.renamed(name), value.clone());
+        let mut claims: Object = kept.into_iter().map(copy).collect();
+        let evicted = shrink_to(&mut claims, self.settings.max_total_size);
+        let evicted = evicted
+            .iter()
+            .filter_map(|name| name.strip_prefix(&self.settings.prefix));
+        dropped.extend(evicted.map(|name| (name, Rule::TotalSize)));
+
+        let dropped = dropped.into_iter().map(|(name, rule)| Dropped {
+            name: name.into(),
+            rule,
+        });
+        Filtered {
+            claims,
+            dropped: dropped.collect(),
+        }
+    }
+
+    /// What checks and `user.attr` see of the upstream's claims: all but the protected names,
+    /// whatever the settings, so that no setting here can switch a check off.
+    pub fn unfiltered(&self, sources: &Sources) -> Object {
+        let sources: Vec<_> = self
+            .by_strength(sources)
+            .map(|(_, source)| source)
+            .collect();
+        let mut view = Object::new();
+        for (name, value) in sources.iter().copied().flatten() {
+            if !self.is_reserved(name) && view.get(name).is_none_or(Value::is_null) {
+                view.insert(name.clone(), value.clone());
+            }
+        }
+        if view.get(EMAIL_VERIFIED).is_some_and(|flag| !flag.is_null()) {
+            let address = view.get(EMAIL).filter(|address| !address.is_null());
+            match verdict_on(address, &sources, |flag| !flag.is_null()) {
+                Some(flag) => view.insert(EMAIL_VERIFIED.into(), flag.clone()),
+                None => view.remove(EMAIL_VERIFIED),
+            };
+        }
+        view
+    }
+
+    /// The copy, among a token's claims, of the upstream's claim `name`.
+    pub fn copy_of<'a>(&self, name: &str, claims: &'a Object) -> Option<&'a Value> {
+        claims.get(&self.renamed(name))
+    }
+
+    /// Whether the operator has asked that a claim of this name stay with the gateway.
+    pub fn excludes(&self, name: &str) -> bool {
+        !self.settings.enabled || self.judge_listing(name).is_err()
+    }
+
+    /// The first rule that drops this claim, in the documented order.
+    fn judge(&self, name: &str, value: &Value) -> Result<(), Rule> {
+        unless(OF_THE_TOKEN.contains(&name), Rule::Protected)?;
+        self.judge_listing(name)?;
+        self.judge_value(value)?;
+        unless(self.is_reserved(&self.renamed(name)), Rule::Protected)
+    }
+
+    fn judge_listing(&self, name: &str) -> Result<(), Rule> {
+        let lists = |names: &[String]| names.iter().any(|listed| listed == name);
+        unless(lists(&self.settings.block), Rule::Blocked)?;
+        unless(
+            self.settings
+                .allow
+                .as_deref()
+                .is_some_and(|allow| !lists(allow)),
+            Rule::NotAllowed,
+        )
+    }
+
+    fn judge_value(&self, value: &Value) -> Result<(), Rule> {
+        let characters = match value {
+            Value::Null => return Err(Rule::Null),
+            Value::Bool(_) | Value::Number(_) => return Ok(()),
+            Value::String(text) => text.chars().count(),
+            _ if self.settings.allow_complex => value.to_string().chars().count(),
+            _ => return Err(Rule::Complex),
+        };
+        unless(characters > self.settings.max_value_size, Rule::TooLarge)
+    }
+
+    fn renamed(&self, name: &str) -> String {
+        format!("{}{name}", self.settings.prefix)
+    }
+
+    fn is_reserved(&self, name: &str) -> bool {
+        is_asserted(name) || embed::is_embedded(&self.embed_prefix, name)
+    }
+
+    /// The sources that there are, strongest first, each with whether it is switched on.
+    fn by_strength<'a>(&self, sources: &'a Sources) -> impl Iterator<Item = (bool, &'a Object)> {
+        let settings = &self.settings;
+        [
+            (settings.from_access_token, &sources.access_token),
+            (settings.from_id_token, &sources.id_token),
+            (settings.from_userinfo, &sources.userinfo),
+        ]
+        .into_iter()
+        .filter_map(|(is_on, source)| Some((settings.enabled && is_on, source.as_ref()?)))
+    }
+}
+
+/// The strongest `email_verified` that was said of `address`, and not of another.
+fn verdict_on<'a>(
+    address: Option<&Value>,
+    sources: &[&'a Object],
+    is_usable: impl Fn(&Value) -> bool,
+) -> Option<&'a Value> {
+    let email_of = |source: &&'a Object| source.get(EMAIL).filter(|email| !email.is_null());
+    let address = address.or_else(|| sources.iter().find_map(email_of));
+    let mut of_address = sources.iter().filter(|source| email_of(source) == address);
+    of_address.find_map(|source| source.get(EMAIL_VERIFIED).filter(|flag| is_usable(flag)))
+}
+
+fn unless(applies: bool, rule: Rule) -> Result<(), Rule> {
+    if applies { Err(rule) } else { Ok(()) }
+}

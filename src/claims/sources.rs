@@ -1,0 +1,131 @@
+//! All that an upstream said about a person, unfiltered and kept apart by where it said it.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{EMAIL, EMAIL_VERIFIED};
+use crate::config::ClaimPath;
+use crate::json::Object;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sources {
+    pub access_token: Option<Object>,
+    pub id_token: Option<Object>,
+    pub userinfo: Option<Object>,
+}
+
+/// An email address, and what the same source says of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Email<'a> {
+    pub address: &'a str,
+    /// `None` when the source does not say.
+    pub verified: Option<bool>,
+}
+
+impl Sources {
+    /// The claims of an issuer's token, as the only source.
+    pub fn of_access_token(claims: Object) -> Self {
+        Self {
+            access_token: Some(claims),
+            ..Self::default()
+        }
+    }
+
+    /// The value at `path` in the most trusted source that has one.
+    pub fn get(&self, path: &ClaimPath) -> Option<&Value> {
+        self.by_trust()
+            .find_map(|source| path.find(source).filter(|value| !value.is_null()))
+    }
+
+    /// As [`Self::get`], for a top-level name.
+    pub fn named(&self, name: &str) -> Option<&Value> {
+        self.by_trust()
+            .find_map(|source| source.get(name).filter(|value| !value.is_null()))
+    }
+
+    /// The pair from the most trusted source that has both halves, else an address alone.
+    pub fn email(&self) -> Option<Email<'_>> {
+        let paired = self.by_trust().filter(|source| judges_email(source));
+        paired.chain(self.by_trust()).find_map(|source| {
+            let flag = source.get(EMAIL_VERIFIED).filter(|flag| !flag.is_null());
+            Some(Email {
+                address: source.get(EMAIL)?.as_str()?,
+                verified: flag.map(|flag| flag == true || flag == "true"),
+            })
+        })
+    }
+
+    /// What is known after a refresh that returned `fresh`.
+    ///
+    /// A source that was not returned keeps its claims, except where a fresh source changed one
+    /// or stopped sending it: providers omit an empty `groups`.
+    #[must_use]
+    pub fn refreshed(&self, fresh: Self) -> Self {
+        let lost = self.names_lost_in(&fresh);
+        let carry = |old: &Option<Object>, new: &Option<Object>| {
+            new.clone()
+                .or_else(|| Some(fresh.update(old.as_ref()?, &lost)))
+        };
+        Self {
+            access_token: carry(&self.access_token, &fresh.access_token),
+            id_token: carry(&self.id_token, &fresh.id_token),
+            userinfo: carry(&self.userinfo, &fresh.userinfo),
+        }
+    }
+
+    /// The ID token leads: it is the one source whose signature was verified.
+    fn by_trust(&self) -> impl Iterator<Item = &Object> {
+        self.slots().into_iter().flatten()
+    }
+
+    fn slots(&self) -> [Option<&Object>; 3] {
+        [&self.id_token, &self.userinfo, &self.access_token].map(Option::as_ref)
+    }
+
+    fn names_lost_in(&self, fresh: &Self) -> Vec<&str> {
+        let returned = self.slots().into_iter().zip(fresh.slots());
+        returned
+            .filter_map(|(old, new)| old.zip(new))
+            .flat_map(|(old, new)| {
+                let lacks = |name: &&String| new.get(*name).is_none_or(Value::is_null);
+                let had = old.iter().filter(|(_, value)| !value.is_null());
+                had.map(|(name, _)| name).filter(lacks)
+            })
+            .map(String::as_str)
+            .collect()
+    }
+
+    /// Brings a `stale` source into line with these fresh ones.
+    fn update(&self, stale: &Object, lost: &[&str]) -> Object {
+        let current = |(name, value): (&String, &Value)| {
+            let value = match self.named(name) {
+                // An access token's `sub` is often another name for the same person.
+                _ if name == "sub" => value,
+                Some(fresh) => fresh,
+                None if lost.contains(&name.as_str()) => return None,
+                None => value,
+            };
+            Some((name.clone(), value.clone()))
+        };
+        let mut updated: Object = stale.iter().filter_map(current).collect();
+
+        // A verdict on one address says nothing of another.
+        let address = updated.get(EMAIL).cloned();
+        let of_address = |source: &&Object| source.get(EMAIL) == address.as_ref();
+        let fresh_verdict = self.by_trust().filter(of_address).find(|s| judges_email(s));
+        let old_verdict = Some(stale).filter(|s| of_address(s) && !lost.contains(&EMAIL_VERIFIED));
+        let verdict = fresh_verdict
+            .or(old_verdict)
+            .and_then(|s| s.get(EMAIL_VERIFIED));
+        if let (Some(_), Some(verdict)) = (updated.remove(EMAIL_VERIFIED), verdict) {
+            updated.insert(EMAIL_VERIFIED.into(), verdict.clone());
+        }
+        updated
+    }
+}
+
+fn judges_email(source: &Object) -> bool {
+    source
+        .get(EMAIL_VERIFIED)
+        .is_some_and(|flag| !flag.is_null())
+}

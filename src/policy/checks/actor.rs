@@ -1,0 +1,37 @@
+//! Who acts for a token's subject (RFC 8693 §4.1).
+
+use serde_json::Value;
+
+use super::{declared, failed};
+use crate::config::ActorCheck;
+use crate::json::Object;
+use crate::policy::presented::Presented;
+use crate::refusal::Refusal;
+
+/// Gives the actor's subject.
+pub(super) fn check(settings: &ActorCheck, presented: &Presented) -> Result<String, Refusal> {
+    let ActorCheck {
+        claim,
+        subject_key,
+        allowed,
+        ..
+    } = settings;
+    let actor = match claim.find(presented.claims()) {
+        Some(Value::Object(actor)) => actor.clone(),
+        Some(subject) => Object::from_iter([(subject_key.clone(), subject.clone())]),
+        None => Object::new(),
+    };
+    let refuse = |why| failed("actor", &format!("{why} in the claim `{claim}`"));
+
+    let subject = actor
+        .get(subject_key)
+        .and_then(Value::as_str)
+        .filter(|subject| !subject.is_empty());
+    let subject = subject.ok_or_else(|| refuse("actor missing"))?;
+    if !allowed.is_empty() && !allowed.iter().any(|known| known == subject) {
+        return Err(refuse("actor not allowed"));
+    }
+    declared::check(&settings.claims, presented.kind(), &actor, actor.keys())
+        .map_err(|failure| failed(&format!("actor.{}", failure.rule), &failure.to_string()))?;
+    Ok(subject.to_owned())
+}

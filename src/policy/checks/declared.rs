@@ -1,0 +1,92 @@
+//! The rules that a config states on claims: required, denied, allowed and enforced.
+
+use std::fmt;
+
+use serde_json::{Number, Value};
+
+use crate::config::{ClaimChecks, ClaimPath, CredentialKind};
+use crate::json::Object;
+
+/// It never holds a claim's value.
+pub(super) struct Failure<'a> {
+    pub rule: &'static str,
+    claim: &'a str,
+    flaw: &'static str,
+}
+
+/// `allowed` judges `own_names`; the other rules judge `claims`.
+pub(super) fn check<'a>(
+    rules: &'a ClaimChecks,
+    kind: CredentialKind,
+    claims: &Object,
+    mut own_names: impl Iterator<Item = &'a String>,
+) -> Result<(), Failure<'a>> {
+    if !rules.apply_to.is_empty() && !rules.apply_to.contains(&kind) {
+        return Ok(());
+    }
+    let fail = |rule, claim, flaw| Err(Failure { rule, claim, flaw });
+
+    if let Some(path) = rules
+        .required
+        .iter()
+        .find(|path| path.find(claims).is_none())
+    {
+        return fail("required", path.as_str(), "is missing");
+    }
+    if let Some(path) = rules.denied.iter().find(|path| path.find(claims).is_some()) {
+        return fail("denied", path.as_str(), "must be absent");
+    }
+    let is_listed = |name| {
+        rules
+            .allowed
+            .iter()
+            .flat_map(ClaimPath::top_level_names)
+            .any(|listed| listed == name)
+    };
+    if !rules.allowed.is_empty()
+        && let Some(name) = own_names.find(|name| !is_listed(name.as_str()))
+    {
+        return fail("allowed", name, "is not among those allowed");
+    }
+    for (path, values) in &rules.enforced {
+        match path.find(claims) {
+            None => return fail("enforced", path.as_str(), "is missing"),
+            Some(claim) if is_one_of(path.as_str(), claim, values) => {}
+            Some(_) => return fail("enforced", path.as_str(), "has no accepted value"),
+        }
+    }
+    Ok(())
+}
+
+/// An array matches when any element does, and `scope` counts as the array of its words.
+pub fn is_one_of(name: &str, claim: &Value, accepted: &[Value]) -> bool {
+    let is_accepted = |value: &Value| accepted.iter().any(|other| is_same(value, other));
+    match claim {
+        Value::Array(items) => items.iter().any(is_accepted),
+        Value::String(words) if name == "scope" => words
+            .split_ascii_whitespace()
+            .any(|word| accepted.iter().any(|other| other == word)),
+        single => is_accepted(single),
+    }
+}
+
+fn is_same(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Number(a), Value::Number(b)) => is_same_number(a, b),
+        (Value::String(_) | Value::Bool(_), _) => a == b,
+        _ => false,
+    }
+}
+
+/// 3 is 3.0. But past 2^53 a float stands for several whole numbers, and so matches none of them.
+fn is_same_number(a: &Number, b: &Number) -> bool {
+    const LEAST_INEXACT: f64 = 9_007_199_254_740_992.0;
+    let exact = |number: &Number| number.as_f64().filter(|float| float.abs() < LEAST_INEXACT);
+    a == b || (exact(a).is_some() && exact(a) == exact(b))
+}
+
+impl fmt::Display for Failure<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the claim `{:.100}` {}", self.claim, self.flaw)
+    }
+}

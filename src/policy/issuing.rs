@@ -1,0 +1,85 @@
+//! The part of a token that comes from the upstream and the policies.
+
+use super::people::{DEFAULT_ACCOUNT, Principal};
+use super::rules::Rules;
+use super::statements::Held;
+use crate::claims::{Facts, Filtered, Sources, TokenUse, embed};
+use crate::config::Embed;
+
+/// A token that is about to be signed.
+#[derive(Clone, Copy)]
+pub struct Issuing<'a> {
+    pub principal: &'a Principal,
+    pub sources: &'a Sources,
+    /// The granted scopes.
+    pub scopes: &'a [String],
+    /// The accounts of the token's routes.
+    pub accounts: &'a [&'a str],
+    /// The settings in force, which need not be the file's.
+    pub embed: Option<&'a Embed>,
+}
+
+impl Rules {
+    /// The filtered and embedded claims, and `caps`.
+    pub fn access_token_claims(&self, issuing: &Issuing<'_>) -> Filtered {
+        self.token_claims(TokenUse::Access, issuing)
+    }
+
+    /// The filtered and embedded claims.
+    pub fn id_token_claims(&self, issuing: &Issuing<'_>) -> Filtered {
+        self.token_claims(TokenUse::Id, issuing)
+    }
+
+    fn token_claims(&self, token: TokenUse, issuing: &Issuing<'_>) -> Filtered {
+        let Issuing {
+            principal,
+            sources,
+            scopes,
+            ..
+        } = *issuing;
+        let accounts = if issuing.accounts.is_empty() {
+            &[DEFAULT_ACCOUNT]
+        } else {
+            issuing.accounts
+        };
+        // A token says only what is true in every account where it can be shown.
+        let held: Vec<_> = accounts
+            .iter()
+            .map(|account| self.policies.held_by(principal, account))
+            .collect();
+
+        let mut filtered = self.filter().apply(sources);
+        if let Some(settings) = issuing.embed {
+            let is_permitted = |scope: &&str| held.iter().all(|held| held.permits(scope));
+            let facts = Facts {
+                sources,
+                roles: principal.roles(),
+                scoped_roles: principal.scoped_roles(),
+                acting_in: shared(accounts).filter(|account| *account != DEFAULT_ACCOUNT),
+                permissions: scopes
+                    .iter()
+                    .map(String::as_str)
+                    .filter(is_permitted)
+                    .collect(),
+            };
+            embed(settings, token, &facts, &mut filtered);
+        }
+        let caps = held
+            .iter()
+            .map(Held::caps)
+            .reduce(|a, b| &a & &b)
+            .unwrap_or_default();
+        if token == TokenUse::Access && !caps.is_empty() {
+            filtered
+                .claims
+                .insert("caps".into(), caps.into_iter().collect());
+        }
+        filtered.log_surprises();
+        filtered
+    }
+}
+
+fn shared<'a>(accounts: &[&'a str]) -> Option<&'a str> {
+    let (first, rest) = accounts.split_first()?;
+    rest.iter().all(|account| account == first).then_some(first)
+}

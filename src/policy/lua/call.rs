@@ -1,0 +1,122 @@
+//! The state of the one call that a thread's VM is running, kept where no script can undo it.
+
+use std::cell::RefCell;
+use std::time::{Duration, Instant};
+
+use crate::policy::checks::failed;
+use crate::policy::presented::Presented;
+use crate::refusal::Refusal;
+
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub time: Duration,
+    pub memory: usize,
+}
+
+impl Limits {
+    /// On a thread that other requests are waiting for.
+    pub const BRIEF: Self = Self {
+        time: Duration::from_millis(1),
+        memory: 1 << 20,
+    };
+    pub const FULL: Self = Self {
+        time: Duration::from_millis(50),
+        memory: 16 << 20,
+    };
+}
+
+/// Of a script's message, in characters.
+const MESSAGE_LIMIT: usize = 500;
+
+thread_local! {
+    static CURRENT: RefCell<Option<Call>> = const { RefCell::new(None) };
+}
+
+struct Call {
+    presented: Presented,
+    deadline: Instant,
+    stop: Option<Stop>,
+}
+
+/// Why a script refuses.
+#[derive(Debug)]
+pub(super) enum Stop {
+    Rejected(String),
+    OutOfTime,
+    OutOfMemory,
+    Failed(mlua::Error),
+}
+
+/// Runs `script` as the current call. The first stop stands, whatever happens after it.
+pub(super) fn within_limits(
+    limits: Limits,
+    presented: &Presented,
+    script: impl FnOnce() -> mlua::Result<()>,
+) -> Result<(), Stop> {
+    CURRENT.set(Some(Call {
+        presented: presented.clone(),
+        deadline: Instant::now() + limits.time,
+        stop: None,
+    }));
+    let outcome = script();
+    match (CURRENT.take().and_then(|call| call.stop), outcome) {
+        (Some(stop), _) => Err(stop),
+        (None, Err(error)) if is_out_of_memory(&error) => Err(Stop::OutOfMemory),
+        (None, outcome) => outcome.map_err(Stop::Failed),
+    }
+}
+
+/// Fails at every step from the first stop on, so that a `pcall` gains nothing by catching it.
+pub(super) fn step() -> mlua::Result<()> {
+    match with(|call| (call.stop.is_some(), Instant::now() > call.deadline))? {
+        (false, false) => Ok(()),
+        _ => stop(Stop::OutOfTime),
+    }
+}
+
+pub(super) fn stop(reason: Stop) -> mlua::Result<()> {
+    with(|call| {
+        call.stop.get_or_insert(reason);
+    })?;
+    Err(mlua::Error::runtime("the check has refused"))
+}
+
+pub(super) fn presented() -> mlua::Result<Presented> {
+    with(|call| call.presented.clone())
+}
+
+pub(super) fn is_out_of_memory(error: &mlua::Error) -> bool {
+    match error {
+        mlua::Error::MemoryError(_) => true,
+        mlua::Error::CallbackError { cause, .. } => is_out_of_memory(cause),
+        _ => false,
+    }
+}
+
+fn with<T>(read: impl FnOnce(&mut Call) -> T) -> mlua::Result<T> {
+    CURRENT
+        .with_borrow_mut(|call| call.as_mut().map(read))
+        .ok_or_else(|| mlua::Error::runtime("no check is running"))
+}
+
+impl Stop {
+    pub fn into_refusal(self) -> Refusal {
+        let failed = |why: &str| failed("lua", why);
+        let Limits { time, memory } = Limits::FULL;
+        match self {
+            Self::Rejected(message) => failed(&one_short_line(&message)),
+            Self::OutOfTime => failed(&format!("it ran for more than {time:?}")),
+            Self::OutOfMemory => failed(&format!("it used more than {} MiB", memory >> 20)),
+            Self::Failed(error) => {
+                let text = error.to_string();
+                let cause = text.split("stack traceback:").next().unwrap_or_default();
+                failed("the script has an error").caused_by(one_short_line(cause.trim()))
+            }
+        }
+    }
+}
+
+fn one_short_line(text: &str) -> String {
+    let visible = |c: char| if c.is_control() { ' ' } else { c };
+    text.chars().take(MESSAGE_LIMIT).map(visible).collect()
+}

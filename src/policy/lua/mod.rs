@@ -1,0 +1,153 @@
+//! The operator's Lua: compiled once at load, and run within limits in a sandbox on each thread.
+
+mod call;
+mod convert;
+mod functions;
+mod vm;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use http::HeaderMap;
+use mlua::chunk::Compiler;
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+use self::call::{Limits, Stop};
+use super::presented::Presented;
+use crate::config::{self, Mistake};
+use crate::refusal::{Code, Refusal};
+
+/// Bounds the threads, and the memory, that slow scripts take from the rest of the gateway.
+static SLOW_LANES: Semaphore = Semaphore::const_new(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug)]
+pub struct Script {
+    /// Tells scripts apart in each thread's VM, across reloads too.
+    id: u64,
+    bytecode: Arc<[u8]>,
+}
+
+/// What a route's script reads as `request`.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub method: &'a str,
+    pub path: &'a str,
+    pub headers: &'a HeaderMap,
+    pub rpc_method: Option<&'a str>,
+    pub tool: Option<&'a str>,
+    pub arguments: Option<&'a Value>,
+}
+
+impl Script {
+    /// Most scripts take microseconds, and run in place. One that does not is started again on a
+    /// thread of its own, which it cannot notice: a script has no effect but its verdict.
+    pub async fn run(
+        &self,
+        presented: &Presented,
+        request: Option<&Request<'_>>,
+    ) -> Result<(), Refusal> {
+        match vm::run(self, Limits::BRIEF, presented, request) {
+            Err(Stop::OutOfTime | Stop::OutOfMemory) => self.run_aside(presented, request).await,
+            verdict => verdict.map_err(Stop::into_refusal),
+        }
+    }
+
+    pub(super) fn compile(
+        written: Option<&config::Lua>,
+        mistakes: &mut Vec<Mistake>,
+    ) -> Option<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let written = written?;
+        let compiled = Compiler::new().compile(&written.source);
+        let bytecode = compiled
+            .map_err(|error| mistakes.push(syntax_mistake(written, error)))
+            .ok()?;
+        Some(Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            bytecode: bytecode.into(),
+        })
+    }
+
+    async fn run_aside(
+        &self,
+        presented: &Presented,
+        request: Option<&Request<'_>>,
+    ) -> Result<(), Refusal> {
+        let busy = || {
+            Code::Unavailable
+                .because("too many slow Lua checks are waiting")
+                .retry_after(LONGEST_WAIT)
+        };
+        let Ok(Ok(lane)) = tokio::time::timeout(LONGEST_WAIT, SLOW_LANES.acquire()).await else {
+            return Err(busy());
+        };
+        let (script, presented, request) = (
+            self.clone(),
+            presented.clone(),
+            request.map(OwnedRequest::new),
+        );
+        let run = move || {
+            let _lane = lane;
+            let request = request.as_ref().map(OwnedRequest::borrowed);
+            vm::run(&script, Limits::FULL, &presented, request.as_ref()).map_err(Stop::into_refusal)
+        };
+        let lost = |error| {
+            Code::Unavailable
+                .because("a Lua check did not finish")
+                .caused_by(error)
+        };
+        tokio::task::spawn_blocking(run).await.map_err(lost)?
+    }
+}
+
+/// The compiler's message reads `LINE: cause`.
+fn syntax_mistake(written: &config::Lua, error: mlua::Error) -> Mistake {
+    let message = match error {
+        mlua::Error::SyntaxError { message, .. } => message,
+        other => other.to_string(),
+    };
+    let located = message
+        .split_once(": ")
+        .and_then(|(line, cause)| Some((line.parse().ok()?, cause)));
+    let (line, cause) = located.unzip();
+    written.mistake(
+        line,
+        format!("Lua syntax error: {}", cause.unwrap_or(&message)),
+    )
+}
+
+struct OwnedRequest {
+    method: String,
+    path: String,
+    headers: HeaderMap,
+    rpc_method: Option<String>,
+    tool: Option<String>,
+    arguments: Option<Value>,
+}
+
+impl OwnedRequest {
+    fn new(request: &Request<'_>) -> Self {
+        Self {
+            method: request.method.into(),
+            path: request.path.into(),
+            headers: request.headers.clone(),
+            rpc_method: request.rpc_method.map(Into::into),
+            tool: request.tool.map(Into::into),
+            arguments: request.arguments.cloned(),
+        }
+    }
+
+    fn borrowed(&self) -> Request<'_> {
+        Request {
+            method: &self.method,
+            path: &self.path,
+            headers: &self.headers,
+            rpc_method: self.rpc_method.as_deref(),
+            tool: self.tool.as_deref(),
+            arguments: self.arguments.as_ref(),
+        }
+    }
+}

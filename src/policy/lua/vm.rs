@@ -1,0 +1,113 @@
+//! One sandboxed VM per thread. All that outlives a call is read-only.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use mlua::chunk::ChunkMode;
+use mlua::{Function, Lua, Table, Value, VmState};
+
+use super::call::{self, Limits, Stop};
+use super::convert::Converter;
+use super::{Request, Script, functions};
+use crate::policy::presented::Presented;
+
+/// A VM that has grown past these is replaced, which frees a hog's garbage and the scripts of
+/// earlier configs.
+const MOST_IDLE_MEMORY: usize = 4 << 20;
+const MOST_SCRIPTS: usize = 1024;
+
+thread_local! {
+    static VM: RefCell<Option<Vm>> = const { RefCell::new(None) };
+}
+
+struct Vm {
+    lua: Lua,
+    /// The metatable through which each call's own globals fall back on the library.
+    library: Table,
+    converter: Converter,
+    loaded: HashMap<u64, Function>,
+}
+
+pub(super) fn run(
+    script: &Script,
+    limits: Limits,
+    presented: &Presented,
+    request: Option<&Request<'_>>,
+) -> Result<(), Stop> {
+    let mut vm = VM.take().map_or_else(Vm::new, Ok).map_err(Stop::Failed)?;
+    vm.lua
+        .set_memory_limit(vm.lua.used_memory() + limits.memory)
+        .map_err(Stop::Failed)?;
+    let outcome = call::within_limits(limits, presented, || vm.call(script, request));
+    if vm.lua.used_memory() <= MOST_IDLE_MEMORY && vm.loaded.len() <= MOST_SCRIPTS {
+        VM.set(Some(vm));
+    }
+    outcome
+}
+
+impl Vm {
+    fn new() -> mlua::Result<Self> {
+        let lua = Lua::new();
+        let converter = Converter::new(&lua)?;
+        let prelude = lua.load(include_str!("prelude.luau")).set_name("=prelude");
+        let names: Table = prelude.call(lua.create_function(|_, error| caught(&error))?)?;
+        functions::define(&lua, &names)?;
+        names.set_readonly(true);
+        let library = lua.create_table_from([("__index", names)])?;
+        lua.sandbox(true)?;
+        lua.set_interrupt(|_| call::step().map(|()| VmState::Continue));
+        Ok(Self {
+            lua,
+            library,
+            converter,
+            loaded: HashMap::new(),
+        })
+    }
+
+    fn call(&mut self, script: &Script, request: Option<&Request<'_>>) -> mlua::Result<()> {
+        let function = self.load(script)?;
+        let globals = self.lua.create_table()?;
+        globals.set_metatable(Some(self.library.clone()))?;
+        function.set_environment(globals.clone())?;
+        let result: Value = match request {
+            None => function.call(())?,
+            Some(request) => self.lua.scope(|scope| {
+                globals.raw_set(
+                    "request",
+                    self.converter.request(&self.lua, scope, request)?,
+                )?;
+                function.call(())
+            })?,
+        };
+        // Whoever writes `return get("tier") == "gold"` means it as a verdict.
+        if result == Value::Boolean(false) {
+            return call::stop(Stop::Rejected("the script returned false".into()));
+        }
+        Ok(())
+    }
+
+    fn load(&mut self, script: &Script) -> mlua::Result<Function> {
+        if let Some(function) = self.loaded.get(&script.id) {
+            return Ok(function.clone());
+        }
+        let chunk = self
+            .lua
+            .load(&*script.bytecode)
+            .set_name("=lua")
+            .set_mode(ChunkMode::Binary);
+        let function = chunk
+            .set_environment(self.lua.create_table()?)
+            .into_function()?;
+        self.loaded.insert(script.id, function.clone());
+        Ok(function)
+    }
+}
+
+/// Sees each error that a script's `pcall` catches: reaching the memory limit is final.
+fn caught(error: &Value) -> mlua::Result<()> {
+    match error {
+        Value::String(text) if text == "not enough memory" => call::stop(Stop::OutOfMemory),
+        Value::Error(error) if call::is_out_of_memory(error) => call::stop(Stop::OutOfMemory),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,90 @@
+//! Someone as the matchers of `admit` and `members` see them.
+
+use serde_json::Value;
+
+use crate::claims::Sources;
+use crate::config::{Matcher, Source};
+
+pub(super) struct Candidate {
+    pub subject: String,
+    /// Only when verified.
+    pub email: Option<String>,
+    /// Whether the email shows that they belong to its domain.
+    is_of_domain: bool,
+}
+
+impl Candidate {
+    pub fn new(subject: String, verified_email: Option<&str>) -> Self {
+        let email = verified_email.filter(|email| domain_of(email).is_some());
+        Self {
+            subject,
+            email: email.map(Into::into),
+            is_of_domain: true,
+        }
+    }
+
+    pub fn of(subject: String, source: &Source, claims: &Sources) -> Result<Self, &'static str> {
+        let email = claims.email();
+        let is_disowned = email.is_some_and(|email| email.verified == Some(false));
+        if source.subject_claim.as_str() == "email" && is_disowned && !source.trust_email {
+            return Err("the subject is an email address that is not verified");
+        }
+        let verified = email.filter(|email| source.trust_email || email.verified == Some(true));
+        let mut candidate = Self::new(subject, verified.map(|email| email.address));
+
+        // Anyone can open a Google account with a work address, and keep it after leaving.
+        if source.needs_hosted_domain {
+            let domain = candidate
+                .email
+                .as_deref()
+                .and_then(domain_of)
+                .unwrap_or_default();
+            let hosted = claims
+                .named("hd")
+                .and_then(Value::as_str)
+                .unwrap_or("gmail.com");
+            candidate.is_of_domain = domain.eq_ignore_ascii_case(hosted);
+        }
+        Ok(candidate)
+    }
+
+    pub fn matches(&self, matcher: &Matcher, has_role: impl Fn(&str) -> bool) -> bool {
+        let email = self.email.as_deref();
+        match matcher {
+            Matcher::Anyone => true,
+            Matcher::Subject(subject) => self.subject == *subject,
+            Matcher::Role(role) => has_role(role),
+            Matcher::Email(address) => {
+                email.is_some_and(|email| email.eq_ignore_ascii_case(address))
+            }
+            Matcher::Domain(domain) => {
+                let own = email.and_then(domain_of).filter(|_| self.is_of_domain);
+                own.is_some_and(|own| own.eq_ignore_ascii_case(domain))
+            }
+        }
+    }
+
+    pub fn why_unmatched(&self, admit: &[Matcher]) -> &'static str {
+        let by_domain = admit
+            .iter()
+            .any(|matcher| matches!(matcher, Matcher::Domain(_)));
+        let by_email = admit
+            .iter()
+            .any(|matcher| matches!(matcher, Matcher::Email(_)));
+        match self.email {
+            None if by_domain || by_email => {
+                "nothing in `admit` matches, and there is no verified email address"
+            }
+            Some(_) if by_domain && !self.is_of_domain => {
+                "nothing in `admit` matches, and the account is not managed by its email's domain"
+            }
+            _ => "nothing in `admit` matches",
+        }
+    }
+}
+
+/// Of an address with exactly one `@`: parsers disagree on any other.
+fn domain_of(email: &str) -> Option<&str> {
+    let (local, domain) = email.split_once('@')?;
+    (!local.is_empty() && !domain.is_empty() && !domain.contains('@')).then_some(domain)
+}

@@ -1,0 +1,195 @@
+//! Turns what a source says of someone into a [`Principal`], or refuses them.
+
+mod candidate;
+mod principal;
+mod roles;
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde_json::Value;
+
+pub use principal::{DEFAULT_ACCOUNT, Principal};
+
+use self::candidate::Candidate;
+use self::roles::{Accounts, Memberships, Roles, asserted_roles};
+use crate::claims::{Filter, Sources};
+use crate::config::{Config, Source, User};
+
+const CLIENT_PREFIX: &str = "client:";
+/// In bytes. OpenID Connect allows 255, and other issuers use URLs.
+const MAX_SUBJECT: usize = 512;
+
+#[derive(Debug)]
+pub(super) struct People {
+    upstreams: BTreeMap<String, Source>,
+    issuers: BTreeMap<String, Source>,
+    users: BTreeMap<String, User>,
+    client_roles: BTreeMap<String, Vec<String>>,
+    memberships: Memberships,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NotAdmitted {
+    /// Who they signed in as, in the source's own unchecked words.
+    pub who: String,
+    pub reason: &'static str,
+}
+
+impl People {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            upstreams: by_name(&config.upstreams, |upstream| &upstream.source),
+            issuers: by_name(&config.issuers, |issuer| &issuer.source),
+            users: config.users.clone(),
+            client_roles: by_name(&config.clients, |client| &client.roles),
+            memberships: Memberships::new(config),
+        }
+    }
+
+    pub fn admit_upstream(
+        &self,
+        name: &str,
+        claims: &Sources,
+        filter: &Filter,
+    ) -> Result<Principal, NotAdmitted> {
+        let source = self
+            .upstreams
+            .get(name)
+            .ok_or("the upstream is no longer configured");
+        source
+            .and_then(|source| {
+                self.admit(source, claims.get(&source.subject_claim), claims, filter)
+            })
+            .map_err(|reason| NotAdmitted::new(claims, reason))
+    }
+
+    /// A machine's token may have no subject but its `client_id`.
+    pub fn admit_issuer(
+        &self,
+        name: &str,
+        claims: &Sources,
+        filter: &Filter,
+    ) -> Result<Principal, NotAdmitted> {
+        let source = self
+            .issuers
+            .get(name)
+            .ok_or("the issuer is no longer configured");
+        let id = |source: &Source| {
+            claims
+                .get(&source.subject_claim)
+                .or(claims.named("client_id"))
+        };
+        source
+            .and_then(|source| self.admit(source, id(source), claims, filter))
+            .map_err(|reason| NotAdmitted::new(claims, reason))
+    }
+
+    /// The operator wrote the attributes, so an `email` among them needs no verifying.
+    pub fn user(&self, name: &str) -> Option<(Principal, Sources)> {
+        let user = self.users.get(name)?;
+        let attributes = Sources::of_access_token(user.attributes.clone());
+        let email = attributes
+            .email()
+            .filter(|email| email.verified != Some(false));
+        let candidate = Candidate::new(name.into(), email.map(|email| email.address));
+        let principal = self.principal(
+            candidate,
+            Roles::granted(&user.roles),
+            Accounts::new(&user.accounts),
+        );
+        Some((principal, attributes))
+    }
+
+    pub fn client(&self, id: &str) -> Option<Principal> {
+        let roles = Roles::granted(self.client_roles.get(id)?);
+        let candidate = Candidate::new(format!("{CLIENT_PREFIX}{id}"), None);
+        Some(self.principal(candidate, roles, Accounts::new(&["*".into()])))
+    }
+
+    fn admit(
+        &self,
+        source: &Source,
+        id: Option<&Value>,
+        claims: &Sources,
+        filter: &Filter,
+    ) -> Result<Principal, &'static str> {
+        let candidate = Candidate::of(self.subject(source, id)?, source, claims)?;
+        let asserted = self
+            .memberships
+            .without_reserved(asserted_roles(source, claims, filter));
+        let accounts = Accounts::new(&source.accounts);
+        let held = self
+            .memberships
+            .resolve(&candidate, asserted.clone(), &accounts);
+
+        // A role admits even where the source's accounts give it no power.
+        let has_role = |role: &str| asserted.contains(role) || held.contains(role);
+        if !source
+            .admit
+            .iter()
+            .any(|matcher| candidate.matches(matcher, has_role))
+        {
+            return Err(candidate.why_unmatched(&source.admit));
+        }
+        Ok(Principal::new(candidate, held, accounts, &self.memberships))
+    }
+
+    fn principal(&self, candidate: Candidate, roles: Roles, accounts: Accounts) -> Principal {
+        let granted = self.memberships.without_reserved(roles);
+        let held = self.memberships.resolve(&candidate, granted, &accounts);
+        Principal::new(candidate, held, accounts, &self.memberships)
+    }
+
+    fn subject(&self, source: &Source, id: Option<&Value>) -> Result<String, &'static str> {
+        let id = match id {
+            Some(Value::String(text)) if !text.is_empty() => text.clone(),
+            Some(Value::Number(number)) if !number.is_f64() => number.to_string(),
+            _ => return Err("the claims have no subject"),
+        };
+        // A header loses the spaces at its ends, which would make this someone else.
+        if id.len() > MAX_SUBJECT || id.trim() != id || id.contains(char::is_control) {
+            return Err("the subject is too long, or has control characters or outer spaces");
+        }
+        let subject = format!("{}{id}", source.subject_prefix);
+        let sources = self.upstreams.values().chain(self.issuers.values());
+        let mut prefixes = sources.map(|other| other.subject_prefix.as_str());
+        let is_anothers = |prefix: &str| {
+            prefix.len() > source.subject_prefix.len() && subject.starts_with(prefix)
+        };
+        if prefixes.any(is_anothers)
+            || subject.starts_with(CLIENT_PREFIX)
+            || self.users.contains_key(&subject)
+        {
+            return Err("the subject belongs to another source");
+        }
+        Ok(subject)
+    }
+}
+
+fn by_name<T, P: Clone>(tables: &BTreeMap<String, T>, part: fn(&T) -> &P) -> BTreeMap<String, P> {
+    tables
+        .iter()
+        .map(|(name, table)| (name.clone(), part(table).clone()))
+        .collect()
+}
+
+impl NotAdmitted {
+    fn new(claims: &Sources, reason: &'static str) -> Self {
+        let names = ["preferred_username", "login", "sub", "client_id"];
+        let name = || names.iter().find_map(|name| claims.named(name)?.as_str());
+        let who = claims.email().map(|email| email.address).or_else(name);
+        Self {
+            who: who.unwrap_or("someone unnamed").chars().take(200).collect(),
+            reason,
+        }
+    }
+}
+
+impl fmt::Display for NotAdmitted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} is not admitted: {}", self.who, self.reason)
+    }
+}
+
+impl std::error::Error for NotAdmitted {}

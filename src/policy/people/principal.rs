@@ -1,0 +1,151 @@
+//! Someone who has been admitted, and their roles.
+
+use super::candidate::Candidate;
+use super::roles::{Accounts, Memberships, Roles, readings};
+
+pub const DEFAULT_ACCOUNT: &str = "default";
+pub(super) const DEFAULT_ROLE: &str = "default";
+
+/// Only admission can build one.
+#[derive(Clone, Debug)]
+pub struct Principal {
+    subject: String,
+    email: Option<String>,
+    /// Sorted, without `default`.
+    roles: Vec<Role>,
+    accounts: Accounts,
+    /// The accounts in which they do not even hold `default`.
+    closed: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+struct Role {
+    spelled: String,
+    /// The length of the `ACCOUNT` in `ACCOUNT.name`, where the config names that account.
+    account_length: Option<usize>,
+    /// False when the filter excludes the claim that it came from.
+    is_shown: bool,
+}
+
+impl Principal {
+    pub(super) fn new(
+        candidate: Candidate,
+        roles: Roles,
+        accounts: Accounts,
+        known: &Memberships,
+    ) -> Self {
+        let closed = known.closed_to(&roles);
+        let role = |(spelled, is_shown): (String, bool)| {
+            let accounts = readings(&spelled).map(|(account, _)| account);
+            let account_length = accounts
+                .filter(|account| known.accounts.contains(*account))
+                .last()
+                .map(str::len);
+            Role {
+                spelled,
+                account_length,
+                is_shown,
+            }
+        };
+        let roles = roles
+            .0
+            .into_iter()
+            .map(role)
+            .filter(|role| role.scoped().0 != DEFAULT_ROLE);
+        Self {
+            subject: candidate.subject,
+            email: candidate.email,
+            roles: roles.collect(),
+            accounts,
+            closed,
+        }
+    }
+
+    pub fn subject(&self) -> &str {
+        &self.subject
+    }
+
+    /// Only a verified one.
+    pub fn email(&self) -> Option<&str> {
+        self.email.as_deref()
+    }
+
+    /// All roles as they are spelled, sorted, without `default`.
+    pub fn roles(&self) -> Vec<&str> {
+        self.roles
+            .iter()
+            .map(|role| role.spelled.as_str())
+            .collect()
+    }
+
+    /// Whether they hold the role that is spelled so, such as `admin` or `APP.admin`.
+    pub fn holds(&self, spelled: &str) -> bool {
+        if spelled == DEFAULT_ROLE {
+            return self.holds_default(DEFAULT_ACCOUNT);
+        }
+        self.roles
+            .binary_search_by(|role| role.spelled.as_str().cmp(spelled))
+            .is_ok()
+    }
+
+    /// The roles that count in `account`, by their names there, sorted, without `default`.
+    pub fn roles_in(&self, account: &str) -> Vec<&str> {
+        self.within(account).map(|(name, _)| name).collect()
+    }
+
+    /// As [`Self::roles_in`], less those from a claim that the filter excludes.
+    pub fn forwarded_roles(&self, account: &str) -> Vec<&str> {
+        self.within(account)
+            .filter(|(_, role)| role.is_shown)
+            .map(|(name, _)| name)
+            .collect()
+    }
+
+    /// Whether their source may give them any role in `account`.
+    pub fn is_in(&self, account: &str) -> bool {
+        self.accounts.covers(account)
+    }
+
+    /// As [`Self::roles_in`], with `default`.
+    pub(in crate::policy) fn bound_roles(&self, account: &str) -> Vec<&str> {
+        let mut roles = self.roles_in(account);
+        roles.extend(self.holds_default(account).then_some(DEFAULT_ROLE));
+        roles
+    }
+
+    pub(in crate::policy) fn scoped_roles(&self) -> Vec<(&str, Option<&str>)> {
+        self.roles.iter().map(Role::scoped).collect()
+    }
+
+    fn holds_default(&self, account: &str) -> bool {
+        self.is_in(account) && !self.closed.iter().any(|closed| closed == account)
+    }
+
+    fn within(&self, account: &str) -> impl Iterator<Item = (&str, &Role)> {
+        let roles = if self.is_in(account) {
+            self.roles.as_slice()
+        } else {
+            &[]
+        };
+        roles
+            .iter()
+            .filter_map(move |role| Some((role.name_in(account)?, role)))
+    }
+}
+
+impl Role {
+    fn name_in(&self, account: &str) -> Option<&str> {
+        if account == DEFAULT_ACCOUNT {
+            return Some(&self.spelled);
+        }
+        let name = self.spelled.strip_prefix(account)?.strip_prefix('.')?;
+        (!name.is_empty() && name != DEFAULT_ROLE).then_some(name)
+    }
+
+    fn scoped(&self) -> (&str, Option<&str>) {
+        match self.account_length {
+            Some(dot) => (&self.spelled[dot + 1..], Some(&self.spelled[..dot])),
+            None => (&self.spelled, None),
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Which roles someone holds: those that a source may assert, and those that `members` give.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
+
+use super::candidate::Candidate;
+use super::principal::{DEFAULT_ACCOUNT, DEFAULT_ROLE};
+use crate::claims::{Filter, Sources};
+use crate::config::{Binding, Config, Source};
+use crate::policy::glob::Glob;
+
+/// NATS keeps its own business in these, so only their names grant them.
+const SYSTEM_ACCOUNTS: [&str; 2] = ["SYS", "AUTH"];
+
+/// Each role as it is spelled, with whether backends may learn of it.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Roles(pub BTreeMap<String, bool>);
+
+impl Roles {
+    /// Roles that the operator gives by name.
+    pub fn granted(roles: &[String]) -> Self {
+        Self(roles.iter().map(|role| (role.clone(), true)).collect())
+    }
+
+    pub fn contains(&self, role: &str) -> bool {
+        self.0.contains_key(role)
+    }
+}
+
+pub(super) fn asserted_roles(source: &Source, claims: &Sources, filter: &Filter) -> Roles {
+    let mut roles = Roles::default();
+    for path in &source.roles_claim {
+        let name = path
+            .top_level_names()
+            .find(|name| claims.named(name).is_some());
+        let is_shown = name.is_some_and(|name| !filter.excludes(name));
+        let values = match claims.get(path) {
+            Some(Value::Array(items)) => items.iter().collect(),
+            other => Vec::from_iter(other),
+        };
+        for role in values
+            .into_iter()
+            .filter_map(Value::as_str)
+            .filter(|role| !role.is_empty())
+        {
+            *roles
+                .0
+                .entry(format!("{}{role}", source.role_prefix))
+                .or_default() |= is_shown;
+        }
+    }
+    roles
+}
+
+/// The accounts in which a source's people can have roles.
+#[derive(Clone, Debug)]
+pub(super) struct Accounts(Vec<Glob>);
+
+impl Accounts {
+    pub fn new(patterns: &[String]) -> Self {
+        Self(patterns.iter().map(|pattern| Glob::new(pattern)).collect())
+    }
+
+    pub fn covers(&self, account: &str) -> bool {
+        let is_system = SYSTEM_ACCOUNTS.contains(&account);
+        self.0
+            .iter()
+            .any(|glob| glob.matches(account) && (!is_system || glob.literal().is_some()))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Memberships {
+    /// The bindings that have `members`, by the spelling of their role.
+    reserved: Vec<(String, Binding)>,
+    /// The accounts that the config names, the default one aside.
+    pub accounts: BTreeSet<String>,
+}
+
+impl Memberships {
+    pub fn new(config: &Config) -> Self {
+        let reserved = config
+            .bindings
+            .iter()
+            .filter(|binding| !binding.members.is_empty());
+        let of_bindings = config.bindings.iter().map(|binding| &binding.account);
+        let accounts = of_bindings.chain(config.routes.iter().map(|route| &route.account));
+        Self {
+            reserved: reserved
+                .map(|b| (spelled(&b.account, &b.role), b.clone()))
+                .collect(),
+            accounts: accounts
+                .filter(|account| *account != DEFAULT_ACCOUNT)
+                .cloned()
+                .collect(),
+        }
+    }
+
+    pub fn without_reserved(&self, mut roles: Roles) -> Roles {
+        roles.0.retain(|role, _| !role.contains('*'));
+        for (role, _) in &self.reserved {
+            roles.0.remove(role);
+        }
+        roles
+    }
+
+    /// The roles that are within `accounts`, and those of which `candidate` is a member.
+    pub fn resolve(&self, candidate: &Candidate, mut roles: Roles, accounts: &Accounts) -> Roles {
+        roles.0.retain(|role, _| self.may_assert(accounts, role));
+        // One membership can follow from another, through `role:`.
+        while let Some((role, _)) = self.reserved.iter().find(|(role, binding)| {
+            let has_role = |role: &str| roles.contains(role);
+            !roles.contains(role)
+                && accounts.covers(&binding.account)
+                && binding
+                    .members
+                    .iter()
+                    .any(|member| candidate.matches(member, has_role))
+        }) {
+            roles.0.insert(role.clone(), true);
+        }
+        roles
+    }
+
+    /// The accounts in which `members` say who holds `default`, and `roles` are not among them.
+    pub fn closed_to(&self, roles: &Roles) -> Vec<String> {
+        let closed = |(role, binding): &&(String, Binding)| {
+            binding.role == DEFAULT_ROLE && !roles.contains(role)
+        };
+        self.reserved
+            .iter()
+            .filter(closed)
+            .map(|(_, binding)| binding.account.clone())
+            .collect()
+    }
+
+    /// Else a tenant's source could put `admin`, or another tenant's role, into a token.
+    fn may_assert(&self, accounts: &Accounts, role: &str) -> bool {
+        match readings(role)
+            .filter(|(account, _)| self.accounts.contains(*account))
+            .last()
+        {
+            Some((account, _)) => accounts.covers(account),
+            None => {
+                accounts.covers(DEFAULT_ACCOUNT)
+                    || readings(role).any(|(account, _)| accounts.covers(account))
+            }
+        }
+    }
+}
+
+/// Each way to read `role` as `ACCOUNT.name`.
+pub(super) fn readings(role: &str) -> impl Iterator<Item = (&str, &str)> {
+    role.match_indices('.')
+        .map(|(dot, _)| (&role[..dot], &role[dot + 1..]))
+}
+
+fn spelled(account: &str, role: &str) -> String {
+    if account == DEFAULT_ACCOUNT {
+        role.into()
+    } else {
+        format!("{account}.{role}")
+    }
+}

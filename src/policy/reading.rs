@@ -1,0 +1,66 @@
+//! How paths and URIs are read for matching. An allow must fit the text as it is meant; a deny
+//! must also catch it as a careless backend might take it.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
+/// The decoded segments of a path that starts with a slash.
+pub(super) fn segments(path: &str) -> Vec<Cow<'_, str>> {
+    let relative = path.strip_prefix('/').unwrap_or(path);
+    relative.split('/').map(decoded).collect()
+}
+
+pub(super) fn decoded(text: &str) -> Cow<'_, str> {
+    if text.contains('%') {
+        percent_decode_str(text).decode_utf8_lossy()
+    } else {
+        text.into()
+    }
+}
+
+/// One spelling for all letter cases. Upper case comes first, so that `ſ` and `s` meet.
+pub(super) fn folded(text: Cow<'_, str>) -> Cow<'_, str> {
+    if text
+        .bytes()
+        .all(|b| b.is_ascii() && !b.is_ascii_uppercase())
+    {
+        return text;
+    }
+    let upper = text.chars().flat_map(char::to_uppercase);
+    Cow::Owned(upper.flat_map(char::to_lowercase).collect())
+}
+
+/// A URI decoded and folded, with each run of slashes or backslashes as one slash.
+pub(super) fn loose_uri(uri: &str) -> String {
+    let mut loose = String::with_capacity(uri.len());
+    for c in folded(decoded(as_parsed(uri).as_str())).chars() {
+        match c {
+            '/' | '\\' if loose.ends_with('/') => {}
+            '\\' => loose.push('/'),
+            _ => loose.push(c),
+        }
+    }
+    loose
+}
+
+/// Whether any reading of `uri`, however often it is decoded, has a `.` or `..` segment.
+pub(super) fn has_dot_segment(uri: &str) -> bool {
+    const MOST_DECODINGS: usize = 4;
+    let mut reading = as_parsed(uri);
+    for _ in 0..MOST_DECODINGS {
+        let plainer = as_parsed(&decoded(&reading));
+        if plainer == reading {
+            let mut segments = reading.split(['/', '\\', ':', ';', '?', '#']);
+            return segments.any(|segment| matches!(segment.trim(), "." | ".."));
+        }
+        reading = plainer;
+    }
+    true
+}
+
+/// URL parsers skip tabs and line ends, and trim controls and spaces (WHATWG URL §4.4).
+fn as_parsed(uri: &str) -> String {
+    uri.trim_matches(|c| c <= ' ')
+        .replace(['\t', '\n', '\r'], "")
+}

@@ -1,0 +1,15 @@
+//! Policies: what the holders of a role may do.
+
+mod action;
+mod decision;
+mod index;
+mod permissions;
+mod policies;
+mod resource;
+mod rights;
+
+pub use action::Kind;
+pub use decision::Decision;
+pub use permissions::Permissions;
+pub(super) use policies::{Held, Policies};
+pub use rights::Right;

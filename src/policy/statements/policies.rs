@@ -1,0 +1,245 @@
+//! The config's policies and bindings, compiled once for everybody.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::action::Actions;
+use super::index::{Entry, Index};
+use super::resource::Resource;
+use crate::config::{self, Config, Effect, Key, Mistake};
+use crate::policy::people::Principal;
+use crate::policy::template::Values;
+
+#[derive(Debug)]
+pub struct Policies {
+    pub(super) all: Vec<Policy>,
+    /// The entries that have no variable.
+    pub(super) shared: Index,
+    /// From account and role to positions in `all`.
+    bindings: BTreeMap<String, BTreeMap<String, Vec<usize>>>,
+}
+
+#[derive(Debug)]
+pub(super) struct Policy {
+    pub id: Arc<str>,
+    pub position: usize,
+    /// The clauses that have variables, which are filled in for each holder.
+    pub personal: Vec<Clause>,
+    /// Whether a clause without variables allows anything of MCP.
+    pub shares_mcp: bool,
+    /// Each as its resource and its action.
+    permissions: Vec<(String, String)>,
+    caps: Vec<String>,
+}
+
+/// One resource of one statement, with the actions that fit its kind.
+#[derive(Debug)]
+pub(super) struct Clause {
+    pub effect: Effect,
+    pub actions: Actions,
+    pub resource: Resource,
+    /// Counted from 1.
+    pub statement: usize,
+}
+
+/// The policies that someone has in one account, each with the role that brings it.
+pub struct Held<'a>(pub(super) Vec<(&'a str, &'a Policy)>);
+
+impl Policies {
+    pub fn compile(config: &Config, mistakes: &mut Vec<Mistake>) -> Self {
+        let mut shared = Index::default();
+        let policies = config.policies.iter().enumerate();
+        let all: Vec<_> = policies
+            .map(|(at, policy)| Policy::compile(at, policy, &mut shared, mistakes))
+            .collect();
+
+        let positions: BTreeMap<_, _> = all
+            .iter()
+            .map(|policy| (&*policy.id, policy.position))
+            .collect();
+        let mut bindings: BTreeMap<_, BTreeMap<_, _>> = BTreeMap::new();
+        for binding in &config.bindings {
+            let bound = binding
+                .policies
+                .iter()
+                .filter_map(|id| positions.get(id.as_str()).copied());
+            bindings
+                .entry(binding.account.clone())
+                .or_default()
+                .insert(binding.role.clone(), bound.collect());
+        }
+        Self {
+            all,
+            shared,
+            bindings,
+        }
+    }
+
+    pub fn held_by<'a>(&'a self, principal: &'a Principal, account: &str) -> Held<'a> {
+        let bindings = self.bindings.get(account);
+        let policies_of = |role: &'a str| {
+            let positions = bindings
+                .and_then(|roles| roles.get(role))
+                .into_iter()
+                .flatten();
+            positions.filter_map(move |at| Some((role, self.all.get(*at)?)))
+        };
+        Held(
+            principal
+                .bound_roles(account)
+                .into_iter()
+                .flat_map(policies_of)
+                .collect(),
+        )
+    }
+}
+
+impl<'a> Held<'a> {
+    pub fn permits(&self, scope: &str) -> bool {
+        self.0.iter().any(|(_, policy)| policy.permits(scope))
+    }
+
+    pub fn caps(&self) -> BTreeSet<&'a str> {
+        self.0
+            .iter()
+            .flat_map(|(_, policy)| &policy.caps)
+            .map(String::as_str)
+            .collect()
+    }
+}
+
+impl Policy {
+    fn compile(
+        position: usize,
+        written: &config::Policy,
+        shared: &mut Index,
+        mistakes: &mut Vec<Mistake>,
+    ) -> Self {
+        let mut policy = Self {
+            id: written.id.as_str().into(),
+            position,
+            personal: Vec::new(),
+            shares_mcp: false,
+            permissions: parse_each(
+                &written.permissions,
+                &written.key.child("permissions"),
+                mistakes,
+                permission,
+            ),
+            caps: written.caps.clone(),
+        };
+        for (at, statement) in written.statements.iter().enumerate() {
+            let key = written.key.child("statements").child(at);
+            for clause in Clause::all_of(statement, at + 1, &key, mistakes) {
+                if clause.resource.variables().next().is_some() {
+                    policy.personal.push(clause);
+                } else if let Some(entry) = Entry::new(&policy, &clause, &Values::default()) {
+                    policy.shares_mcp |= entry.allows_mcp();
+                    shared.insert(entry);
+                }
+            }
+        }
+        policy
+    }
+
+    pub fn permits(&self, scope: &str) -> bool {
+        let fits = |pattern: &str, side: &str| pattern == "*" || pattern == side;
+        sides(scope).is_some_and(|(resource, action)| {
+            self.permissions
+                .iter()
+                .any(|(r, a)| fits(r, resource) && fits(a, action))
+        })
+    }
+}
+
+impl Clause {
+    /// An action that fits none of the resources, or the reverse, would be a deny that denies nothing.
+    fn all_of(
+        statement: &config::Statement,
+        number: usize,
+        key: &Key,
+        mistakes: &mut Vec<Mistake>,
+    ) -> Vec<Self> {
+        let config::Statement {
+            effect,
+            actions,
+            resources,
+        } = statement;
+        let (actions_key, resources_key) = (key.child("actions"), key.child("resources"));
+        let found_before = mistakes.len();
+        let actions = parse_each(actions, &actions_key, mistakes, |name, key| {
+            let unknown = Mistake::error(key, format!("unknown action `{name}`"));
+            Actions::named(name, *effect)
+                .ok_or_else(|| unknown.did_you_mean(name, Actions::all_names()))
+        });
+        let resources = parse_each(resources, &resources_key, mistakes, |text, key| {
+            Resource::parse(text).map_err(|cause| Mistake::error(key, cause))
+        });
+        if mistakes.len() > found_before {
+            return Vec::new();
+        }
+
+        let all = actions
+            .iter()
+            .fold(Actions::default(), |all, action| all | *action);
+        for (at, resource) in resources.iter().enumerate() {
+            if !all.meets(resource.kind.actions()) {
+                let cause = "none of the statement's actions applies to this resource";
+                let fitting = resource.kind.actions().names().join("`, `");
+                mistakes.push(
+                    Mistake::error(resources_key.child(at), cause)
+                        .fix(format!("add an action of `{fitting}`")),
+                );
+            }
+        }
+        for (at, action) in actions.iter().enumerate() {
+            if !resources
+                .iter()
+                .any(|resource| action.meets(resource.kind.actions()))
+            {
+                let cause = "this action applies to none of the statement's resources";
+                mistakes.push(Mistake::warning(actions_key.child(at), cause));
+            }
+        }
+        let clause = |resource: Resource| Self {
+            effect: *effect,
+            actions: all.within(resource.kind.actions()),
+            resource,
+            statement: number,
+        };
+        resources.into_iter().map(clause).collect()
+    }
+}
+
+fn parse_each<T>(
+    texts: &[String],
+    key: &Key,
+    mistakes: &mut Vec<Mistake>,
+    parse: impl Fn(&str, Key) -> Result<T, Mistake>,
+) -> Vec<T> {
+    let parsed = texts
+        .iter()
+        .enumerate()
+        .map(|(at, text)| parse(text, key.child(at)));
+    parsed
+        .filter_map(|item| item.map_err(|mistake| mistakes.push(mistake)).ok())
+        .collect()
+}
+
+fn permission(text: &str, key: Key) -> Result<(String, String), Mistake> {
+    let is_whole = |side: &str| side == "*" || !side.contains('*');
+    match sides(text) {
+        Some((resource, action)) if is_whole(resource) && is_whole(action) => {
+            Ok((resource.into(), action.into()))
+        }
+        _ => Err(Mistake::error(key, format!("`{text}` is not a permission"))
+            .fix("write `resource:action`, where `*` can stand for a whole side")),
+    }
+}
+
+/// The OpenID scopes have no colon, and so are never permissions.
+fn sides(scope: &str) -> Option<(&str, &str)> {
+    scope
+        .split_once(':')
+        .filter(|(resource, action)| !resource.is_empty() && !action.is_empty())
+}

@@ -1,0 +1,192 @@
+//! A statement's resource: as written, with variables, and as a pattern with them filled in.
+
+use std::borrow::Cow;
+
+use super::action::Kind;
+use crate::config::Effect;
+use crate::policy::glob::Glob;
+use crate::policy::reading::{decoded, folded, loose_uri};
+use crate::policy::template::{Piece, Template, Values, Variable};
+
+#[derive(Debug)]
+pub(super) struct Resource {
+    pub kind: Kind,
+    /// For a path, what lies between the first slash and a last `/**`.
+    template: Option<Template>,
+    open_ended: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Pattern {
+    /// A name or a URI is one segment.
+    pub segments: Vec<Glob>,
+    /// Whether any further segments match too.
+    pub open_ended: bool,
+}
+
+impl Resource {
+    /// The error is a sentence for the operator.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (name, pattern) = text.split_once(':').unwrap_or((text, ""));
+        let Some(kind) = Kind::ALL.into_iter().find(|kind| kind.name() == name) else {
+            let known = Kind::ALL
+                .map(|kind| format!("`{}:`", kind.name()))
+                .join(", ");
+            return Err(format!(
+                "unknown kind of resource `{name}`; there are {known}"
+            ));
+        };
+        match kind {
+            _ if pattern.is_empty() => Err(format!("nothing follows `{name}:`; `*` is any text")),
+            Kind::Http => Self::parse_path(pattern),
+            Kind::Tool | Kind::Prompt | Kind::Resource => Ok(Self {
+                kind,
+                template: Some(Template::for_resource(pattern)?),
+                open_ended: false,
+            }),
+        }
+    }
+
+    fn parse_path(pattern: &str) -> Result<Self, String> {
+        if !pattern.starts_with('/') || pattern.starts_with("//") {
+            return Err("write the path under `public_url`, such as `http:/docs/**`".into());
+        }
+        let fixed = pattern.strip_suffix("/**");
+        let relative = fixed.unwrap_or(pattern).strip_prefix('/');
+        let template = relative.map(Template::for_resource).transpose()?;
+        let outline = template
+            .iter()
+            .flat_map(Template::pieces)
+            .map(|piece| match piece {
+                Piece::Text(text) => text,
+                Piece::Variable(_) => "x",
+            });
+        match flaw_in_path(&outline.collect::<String>()) {
+            Some(flaw) => Err(flaw.into()),
+            None => Ok(Self {
+                kind: Kind::Http,
+                template,
+                open_ended: fixed.is_some(),
+            }),
+        }
+    }
+
+    pub fn variables(&self) -> impl Iterator<Item = &Variable> {
+        self.pieces().filter_map(|piece| match piece {
+            Piece::Variable(variable) => Some(variable),
+            Piece::Text(_) => None,
+        })
+    }
+
+    /// A variable's value, unless it is missing or could be read as more than one segment.
+    pub fn value<'a>(&self, variable: &Variable, values: &Values<'a>) -> Option<Cow<'a, str>> {
+        let separators: &[char] = match self.kind {
+            Kind::Http => &['/', '\\', ';'],
+            Kind::Resource => &['/', '\\', '%', '?', '#'],
+            Kind::Tool | Kind::Prompt => &[],
+        };
+        values
+            .text(variable)
+            .filter(|text| !text.contains(separators))
+    }
+
+    /// Without a value, an allow gives nothing and a deny covers any value.
+    pub fn fill(&self, values: &Values<'_>, effect: Effect) -> Option<Pattern> {
+        let mut segments = Vec::new();
+        let mut segment = Glob::default();
+        for piece in self.pieces() {
+            match piece {
+                Piece::Text(text) if self.kind == Kind::Http => {
+                    for (position, part) in text.split('/').enumerate() {
+                        if position > 0 {
+                            segments.push(std::mem::take(&mut segment));
+                        }
+                        segment.push_pattern(part, |text| decoded(text).into_owned());
+                    }
+                }
+                Piece::Text(text) => segment.push_pattern(text, str::to_owned),
+                Piece::Variable(variable) => match (self.value(variable, values), effect) {
+                    (Some(value), _) => segment.push_literal(&value),
+                    (None, Effect::Deny) => segment.push_wildcard(),
+                    (None, Effect::Allow) => return None,
+                },
+            }
+        }
+        segments.extend(self.template.is_some().then_some(segment));
+        Some(Pattern {
+            segments,
+            open_ended: self.open_ended,
+        })
+    }
+
+    /// As the operator wrote it, with the values filled in.
+    pub fn display(&self, values: &Values<'_>) -> String {
+        let filled = self.pieces().map(|piece| match piece {
+            Piece::Text(text) => text.into(),
+            Piece::Variable(variable) => self.value(variable, values).unwrap_or("*".into()),
+        });
+        let is_path = self.kind == Kind::Http && self.template.is_some();
+        let root = if is_path { "/" } else { "" };
+        let end = if self.open_ended { "/**" } else { "" };
+        format!(
+            "{}:{root}{}{end}",
+            self.kind.name(),
+            filled.collect::<String>()
+        )
+    }
+
+    fn pieces(&self) -> impl Iterator<Item = &Piece> {
+        self.template.iter().flat_map(Template::pieces)
+    }
+}
+
+/// A pattern that no normalised path can match would be a deny that denies nothing.
+fn flaw_in_path(path: &str) -> Option<&'static str> {
+    if path.contains("**") {
+        Some("`**` can only be the whole last segment; `*` matches within one segment")
+    } else if path.contains(['?', '#']) {
+        Some("a policy judges the path alone; remove the query or fragment")
+    } else if path
+        .split('/')
+        .any(|segment| matches!(&*decoded(segment), "." | ".."))
+    {
+        Some("paths are judged without `.` and `..` segments; write the path that they lead to")
+    } else {
+        None
+    }
+}
+
+impl Pattern {
+    /// The further form in which a deny is matched: see [`crate::policy::reading`].
+    pub fn loosened(mut self, kind: Kind) -> Self {
+        let loosen = match kind {
+            Kind::Http => {
+                self.segments
+                    .retain(|segment| segment.literal() != Some(""));
+                |text: &str| folded(text.into()).into_owned()
+            }
+            Kind::Resource => loose_uri,
+            Kind::Tool | Kind::Prompt => return self,
+        };
+        for segment in &mut self.segments {
+            *segment = segment.map_text(loosen);
+        }
+        self
+    }
+
+    /// Whether this matches everything that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        let reaches_as_far = if self.open_ended {
+            self.segments.len() <= other.segments.len()
+        } else {
+            !other.open_ended && self.segments.len() == other.segments.len()
+        };
+        let mut pairs = self.segments.iter().zip(&other.segments);
+        // In an allow, a wildcard does not match an empty segment.
+        reaches_as_far
+            && pairs.all(|(wide, narrow)| match narrow.literal() {
+                Some("") => wide == narrow,
+                _ => wide.covers(narrow),
+            })
+    }
+}

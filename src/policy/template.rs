@@ -1,0 +1,170 @@
+//! Text with `{{ variables }}`: a policy's resources and a route's `headers`.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde_json::Value;
+
+use super::people::Principal;
+use super::presented::Presented;
+use crate::config::ClaimPath;
+use crate::json::Object;
+
+#[derive(Clone, Debug)]
+pub struct Template(Vec<Piece>);
+
+#[derive(Clone, Debug)]
+pub(super) enum Piece {
+    Text(String),
+    Variable(Variable),
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Variable {
+    UserId,
+    UserEmail,
+    UserAttribute(ClaimPath),
+    AccountId,
+    /// In policies only: the role whose binding brought the policy.
+    RoleId,
+    /// In headers only: a claim that passed the filter.
+    Claim(ClaimPath),
+}
+
+/// What variables stand for. What is left out is missing.
+#[derive(Clone, Copy, Default)]
+pub struct Values<'a> {
+    pub subject: Option<&'a str>,
+    pub verified_email: Option<&'a str>,
+    pub attributes: Option<&'a Object>,
+    pub account: Option<&'a str>,
+    pub role: Option<&'a str>,
+    pub claims: Option<&'a Object>,
+}
+
+impl Template {
+    /// Reads the value of one of a route's `headers`. The error is a sentence for the operator.
+    pub(super) fn for_header(text: &str) -> Result<Self, String> {
+        let known = "user.id, user.email, user.attr.PATH, account.id and claims.PATH";
+        Self::parse(text, known, |variable| {
+            !matches!(variable, Variable::RoleId)
+        })
+    }
+
+    pub(super) fn for_resource(text: &str) -> Result<Self, String> {
+        let known = "user.id, user.email, user.attr.PATH, account.id and role.id";
+        Self::parse(text, known, |variable| {
+            !matches!(variable, Variable::Claim(_))
+        })
+    }
+
+    /// The text with each value passed through `encode`, or `None` when a value is missing.
+    /// The items of an array are joined by commas.
+    pub fn render(&self, values: &Values<'_>, encode: impl Fn(&str) -> String) -> Option<String> {
+        let render = |piece: &Piece| match piece {
+            Piece::Text(text) => Some(text.clone()),
+            Piece::Variable(variable) => match values.claim(variable) {
+                Some(Value::Array(items)) if !items.is_empty() => {
+                    let items = items.iter().map(|item| Some(encode(&scalar(item)?)));
+                    Some(items.collect::<Option<Vec<_>>>()?.join(","))
+                }
+                _ => values.text(variable).map(|text| encode(&text)),
+            },
+        };
+        self.0.iter().map(render).collect()
+    }
+
+    pub(super) fn pieces(&self) -> &[Piece] {
+        &self.0
+    }
+
+    fn parse(text: &str, known: &str, fits: fn(&Variable) -> bool) -> Result<Self, String> {
+        let mut pieces = Vec::new();
+        let mut rest = text;
+        while let Some((before, opened)) = rest.split_once("{{") {
+            let (name, after) = opened.split_once("}}").ok_or("`{{` has no closing `}}`")?;
+            let name = name.trim();
+            let variable = Variable::named(name)
+                .filter(fits)
+                .ok_or_else(|| format!("unknown variable `{name}`; there are {known}"))?;
+            pieces.extend([Piece::Text(before.into()), Piece::Variable(variable)]);
+            rest = after;
+        }
+        pieces.push(Piece::Text(rest.into()));
+        Ok(Self(pieces))
+    }
+}
+
+impl Variable {
+    fn named(name: &str) -> Option<Self> {
+        let path_after = |prefix: &str| {
+            let rest = name.strip_prefix(prefix)?;
+            let path = rest
+                .strip_prefix('.')
+                .or(rest.starts_with('[').then_some(rest))?;
+            path.parse().ok()
+        };
+        match name {
+            "user.id" => Some(Self::UserId),
+            "user.email" => Some(Self::UserEmail),
+            "account.id" => Some(Self::AccountId),
+            "role.id" => Some(Self::RoleId),
+            _ => path_after("user.attr")
+                .map(Self::UserAttribute)
+                .or_else(|| path_after("claims").map(Self::Claim)),
+        }
+    }
+}
+
+impl fmt::Display for Variable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::UserId => f.write_str("user.id"),
+            Self::UserEmail => f.write_str("user.email"),
+            Self::UserAttribute(path) => write!(f, "user.attr.{path}"),
+            Self::AccountId => f.write_str("account.id"),
+            Self::RoleId => f.write_str("role.id"),
+            Self::Claim(path) => write!(f, "claims.{path}"),
+        }
+    }
+}
+
+impl<'a> Values<'a> {
+    pub fn of(principal: &'a Principal, presented: &'a Presented, account: &'a str) -> Self {
+        Self {
+            subject: Some(principal.subject()),
+            verified_email: principal.email(),
+            attributes: Some(presented.claims()),
+            account: Some(account),
+            ..Self::default()
+        }
+    }
+
+    /// A string, number or boolean as text. All else, and empty text, is missing.
+    pub(super) fn text(&self, variable: &Variable) -> Option<Cow<'a, str>> {
+        let text = match variable {
+            Variable::UserId => self.subject?.into(),
+            Variable::UserEmail => self.verified_email?.into(),
+            Variable::AccountId => self.account?.into(),
+            Variable::RoleId => self.role?.into(),
+            Variable::UserAttribute(_) | Variable::Claim(_) => scalar(self.claim(variable)?)?,
+        };
+        Some(text).filter(|text| !text.is_empty())
+    }
+
+    fn claim(&self, variable: &Variable) -> Option<&'a Value> {
+        match variable {
+            Variable::UserAttribute(path) => path.find(self.attributes?),
+            Variable::Claim(path) => path.find(self.claims?),
+            _ => None,
+        }
+    }
+}
+
+fn scalar(value: &Value) -> Option<Cow<'_, str>> {
+    match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+        Value::Null | Value::Array(_) | Value::Object(_) => None,
+    }
+}
