@@ -8,6 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -63,7 +64,7 @@ pub async fn follow<L: Log>(
     }
     loop {
         // Made before the read, so that a write in between still wakes it.
-        let rung = bell.rung.notified();
+        let rung = bell.rung();
         let Some(news) = changes_after(log, cursor).await? else {
             return start_over(log).await;
         };
@@ -127,6 +128,10 @@ async fn start_over(log: &impl Log) -> Result<Feed, StoreError> {
 impl Bell {
     pub fn ring(&self) {
         self.rung.notify_waiters();
+    }
+
+    pub fn rung(&self) -> Notified<'_> {
+        self.rung.notified()
     }
 
     fn last_news(&self) -> MutexGuard<'_, Option<Instant>> {

@@ -47,6 +47,10 @@ impl Folder {
     }
 }
 
+pub fn has_database(data_dir: &Path) -> bool {
+    data_dir.join(DATABASE).exists()
+}
+
 pub fn unusable(path: &Path, error: &dyn std::fmt::Display) -> StoreError {
     StoreError::Failed(format!(
         "cannot use {} (`data_dir`): {error}",

@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+pub use self::folder::has_database;
 #[cfg(test)]
 pub use self::open::open_for_test;
 pub use self::open::{open, open_at};

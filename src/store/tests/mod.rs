@@ -1,1 +1,158 @@
-//! One contract, kept by all three stores.
+//! One contract, kept by all three stores, and what only a server can suffer.
+
+mod changes;
+mod copying;
+mod entries;
+mod servers;
+
+#[expect(dead_code, reason = "the integration tests use the rest")]
+#[path = "../../../tests/gateway/support"]
+mod support {
+    mod port;
+    mod store;
+    mod wait;
+
+    pub use self::{port::*, store::*, wait::*};
+}
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use tempfile::TempDir;
+
+use self::support::{Brand, PATIENCE, StoreServer, eventually};
+use super::{Cursor, Entry, Expect, FORMAT, Kind, Page, Revision, Store, StoreError, open_at};
+use crate::clock::Timestamp;
+use crate::outbound::Outbound;
+
+#[tokio::test]
+async fn sqlite_keeps_the_contract() {
+    keeps_the_contract(Place::new(None).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn postgres_keeps_the_contract() {
+    keeps_the_contract(Place::new(Some(Brand::Postgres)).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn redis_keeps_the_contract() {
+    keeps_the_contract(Place::new(Some(Brand::Redis)).await).await;
+}
+
+/// Each clause gets an empty store, opened twice at once as by two replicas.
+async fn keeps_the_contract(mut place: Place) {
+    macro_rules! clauses {
+        ($($clause:path,)+) => {$(
+            eprintln!("{}", stringify!($clause));
+            place.wipe().await;
+            let (one, other) = tokio::try_join!(place.open(), place.open()).unwrap();
+            $clause(&*one, &*other).await;
+        )+};
+    }
+    clauses! {
+        entries::an_entry_comes_back_as_it_was_written,
+        entries::a_write_needs_its_expectation_to_hold,
+        entries::a_race_has_one_winner,
+        entries::an_expired_entry_is_absent_before_it_is_swept,
+        entries::lists_page_in_byte_order_and_follow_the_tags,
+        entries::sweeping_takes_the_expired_in_batches,
+        entries::malformed_names_are_refused_and_find_nothing,
+        changes::the_feed_names_each_change_of_a_watched_kind,
+        changes::no_change_is_skipped_among_parallel_writers,
+        changes::a_reader_that_fell_too_far_behind_is_told_so,
+    }
+    changes::a_reader_of_a_store_that_was_replaced_is_told_so(&mut place).await;
+    a_newer_format_is_refused_and_left_alone(&place).await;
+}
+
+async fn a_newer_format_is_refused_and_left_alone(place: &Place) {
+    let newer = FORMAT + 1;
+    if let Some(server) = &place.server {
+        let sql = format!("UPDATE swapgate_format SET format = {newer}");
+        server
+            .run(&sql, &format!("SET {{swapgate}}:format {newer}"))
+            .await;
+    } else {
+        let file = rusqlite::Connection::open(place.folder.path().join("swapgate.db")).unwrap();
+        file.pragma_update(None, "user_version", newer).unwrap();
+    }
+    for _ in 0..2 {
+        let refusal = place.open().await.err().unwrap();
+        assert!(matches!(refusal, StoreError::NewerFormat(seen) if seen == u32::from(newer)));
+    }
+}
+
+/// Where a store is: on a server, or else in a folder.
+struct Place {
+    server: Option<StoreServer>,
+    folder: TempDir,
+}
+
+impl Place {
+    async fn new(brand: Option<Brand>) -> Self {
+        let server = match brand {
+            Some(brand) => Some(StoreServer::start(brand).await),
+            None => None,
+        };
+        let folder = TempDir::new().unwrap();
+        Self { server, folder }
+    }
+
+    async fn open(&self) -> Result<Arc<dyn Store>, StoreError> {
+        let url = self
+            .server
+            .as_ref()
+            .map_or("sqlite".into(), StoreServer::url);
+        let outbound = Outbound::new(None).unwrap();
+        open_at(&url.parse().unwrap(), self.folder.path(), &outbound).await
+    }
+
+    async fn wipe(&mut self) {
+        match &self.server {
+            Some(server) => server.wipe().await,
+            None => self.folder = TempDir::new().unwrap(),
+        }
+    }
+}
+
+fn session(id: &str) -> Entry {
+    Entry {
+        kind: Kind::Session,
+        id: id.into(),
+        value: id.into(),
+        tags: Vec::new(),
+        expires_at: None,
+    }
+}
+
+async fn write(store: &dyn Store, entry: Entry) -> Revision {
+    store.put(entry, Expect::Anything).await.unwrap().unwrap()
+}
+
+async fn write_many(store: &dyn Store, entries: impl Iterator<Item = Entry>) {
+    let write_one = async |entry| _ = write(store, entry).await;
+    stream::iter(entries)
+        .for_each_concurrent(32, write_one)
+        .await;
+}
+
+async fn read(store: &dyn Store, id: &str) -> Option<Entry> {
+    let stored = store.get(Kind::Session, id).await.unwrap();
+    stored.map(|stored| stored.entry)
+}
+
+async fn latest(store: &dyn Store) -> Cursor {
+    store.changes(None, Duration::ZERO).await.unwrap().cursor
+}
+
+/// The ids that changed after `cursor`, which moves past them.
+async fn news(store: &dyn Store, cursor: &mut Cursor) -> Option<Vec<String>> {
+    let feed = store.changes(Some(cursor), Duration::ZERO).await.unwrap();
+    *cursor = feed.cursor;
+    Some(feed.changed?.into_iter().map(|(_, id)| id).collect())
+}

@@ -10,6 +10,7 @@ mod jwt;
 mod port;
 mod provider;
 mod server;
+mod store;
 mod tls;
 mod wait;
 
@@ -19,7 +20,7 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     backend::*, browser::*, call::*, client::*, config::*, gateway::*, jwt::*, port::*,
-    provider::*, server::*, tls::*, wait::*,
+    provider::*, server::*, store::*, tls::*, wait::*,
 };
 
 /// A gateway between one provider and one backend.

@@ -1,0 +1,64 @@
+//! Copying one store into another.
+
+use super::*;
+use crate::store::copy::{CopyError, copy};
+use crate::store::open_for_test;
+
+#[tokio::test]
+async fn a_copy_goes_on_where_one_was_cut_off_and_never_mixes_two_stores() {
+    let folders = [(); 2].map(|()| TempDir::new().unwrap());
+    let [source, target] = folders.each_ref().map(|it| open_for_test(it.path()));
+    write_many(&*source, (0..600).map(|n| session(&n.to_string()))).await;
+    write_many(
+        &*source,
+        Kind::ALL
+            .map(|kind| Entry {
+                kind,
+                ..session("a")
+            })
+            .into_iter(),
+    )
+    .await;
+
+    let value = b"its own".to_vec();
+    write(
+        &*target,
+        Entry {
+            value,
+            ..session("7")
+        },
+    )
+    .await;
+    let refused = copy(&*source, &*target, || {}).await;
+    assert!(matches!(refused, Err(CopyError::Occupied("session"))));
+    assert_eq!(target.count(Kind::Session).await.unwrap(), 1);
+
+    write(&*target, session("7")).await;
+    let copied = copy(&*source, &*target, || {}).await.unwrap();
+    assert_eq!(copied, 600 + Kind::ALL.len() as u64);
+    for kind in Kind::ALL {
+        assert_eq!(
+            target.count(kind).await.unwrap(),
+            source.count(kind).await.unwrap()
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_revocation_during_the_copy_fails_it() {
+    let folders = [(); 2].map(|()| TempDir::new().unwrap());
+    let [source, target] = folders.each_ref().map(|it| open_for_test(it.path()));
+    write(&*source, session("a")).await;
+    let revoke = || {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build();
+        runtime
+            .unwrap()
+            .block_on(source.take(Kind::Session, "a", None))
+            .unwrap();
+    };
+    let meanwhile = || std::thread::scope(|scope| drop(scope.spawn(revoke)));
+    let copied = copy(&*source, &*target, meanwhile).await;
+    assert!(matches!(copied, Err(CopyError::SourceInUse)));
+}

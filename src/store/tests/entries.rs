@@ -1,0 +1,196 @@
+//! The contract's clauses on reading and writing.
+
+use super::*;
+use crate::store::sweep;
+
+pub async fn an_entry_comes_back_as_it_was_written(one: &dyn Store, other: &dyn Store) {
+    let odd = Entry {
+        value: (0..=255).cycle().take(100_000).collect(),
+        tags: vec!["b:%_*".into(), "a'\"\\,{}".into(), "b:%_*".into()],
+        expires_at: Some(Timestamp::MAX),
+        ..session("';--:[(*")
+    };
+    let empty = Entry {
+        value: Vec::new(),
+        ..session(&"x".repeat(128))
+    };
+    for entry in [odd, empty] {
+        let revision = write(one, entry.clone()).await;
+        let stored = other.get(entry.kind, &entry.id).await.unwrap().unwrap();
+        assert_eq!((&stored.entry, stored.revision), (&entry, revision));
+        assert_eq!(other.get(Kind::Client, &entry.id).await.unwrap(), None);
+        let listed = other.list(entry.kind, page(None, None, 5)).await.unwrap();
+        assert_eq!(listed, std::slice::from_ref(&stored));
+        let taken = other.take(entry.kind, &entry.id, None).await.unwrap();
+        assert_eq!(taken, Some(stored));
+        assert_eq!(read(one, &entry.id).await, None);
+    }
+    assert_eq!(one.count(Kind::Session).await.unwrap(), 0);
+}
+
+pub async fn a_write_needs_its_expectation_to_hold(one: &dyn Store, other: &dyn Store) {
+    let put = async |expect| other.put(session("a"), expect).await.unwrap();
+    let take = async |revision| {
+        other
+            .take(Kind::Session, "a", Some(revision))
+            .await
+            .unwrap()
+    };
+    let first = put(Expect::Absent).await.unwrap();
+    assert_eq!(put(Expect::Absent).await, None);
+    let second = put(Expect::Revision(first)).await.unwrap();
+    assert_eq!(put(Expect::Revision(first)).await, None);
+    assert_eq!(take(first).await, None);
+    assert_eq!(one.count(Kind::Session).await.unwrap(), 1);
+    assert!(take(second).await.is_some());
+
+    assert_eq!(
+        put(Expect::Revision(second)).await,
+        None,
+        "it stays removed"
+    );
+    let third = write(one, session("a")).await;
+    assert!(third != first && third != second);
+}
+
+pub async fn a_race_has_one_winner(one: &dyn Store, other: &dyn Store) {
+    let racers = || [one, other].into_iter().cycle().take(12);
+    let winner = async |id: &str, expect| {
+        let puts = join_all(racers().map(|store| store.put(session(id), expect))).await;
+        let won: Vec<_> = puts.into_iter().filter_map(Result::unwrap).collect();
+        assert_eq!(won.len(), 1, "{expect:?}");
+        won[0]
+    };
+    for round in 0..5 {
+        let id = round.to_string();
+        let created = winner(&id, Expect::Absent).await;
+        winner(&id, Expect::Revision(created)).await;
+        let takes = join_all(racers().map(|store| store.take(Kind::Session, &id, None))).await;
+        assert_eq!(takes.into_iter().filter_map(Result::unwrap).count(), 1);
+    }
+}
+
+pub async fn an_expired_entry_is_absent_before_it_is_swept(one: &dyn Store, other: &dyn Store) {
+    let revision = write(one, expired(tagged("a", "old"))).await;
+    assert_eq!(read(other, "a").await, None);
+    assert_eq!(other.take(Kind::Session, "a", None).await.unwrap(), None);
+    assert!(ids(other, None, None, 5).await.is_empty());
+    assert!(ids(other, Some("old"), None, 5).await.is_empty());
+    let put = async |expect| other.put(tagged("a", "new"), expect).await.unwrap();
+    assert_eq!(put(Expect::Revision(revision)).await, None);
+    assert!(put(Expect::Absent).await.is_some());
+
+    one.sweep().await.unwrap();
+    assert!(ids(one, Some("old"), None, 5).await.is_empty());
+    assert_eq!(ids(one, Some("new"), None, 5).await, ["a"]);
+    assert_eq!(one.count(Kind::Session).await.unwrap(), 1);
+}
+
+pub async fn lists_page_in_byte_order_and_follow_the_tags(one: &dyn Store, other: &dyn Store) {
+    for (id, tag) in [("b", "x"), ("_", "x"), ("B", "xy"), ("a", "x"), ("-", "y")] {
+        write(one, tagged(id, tag)).await;
+    }
+    let gap = (0..40).map(|n| expired(tagged(&format!("a{n}"), "x")));
+    write_many(one, gap).await;
+    let kind = Kind::Client;
+    write(
+        one,
+        Entry {
+            kind,
+            ..tagged("c", "x")
+        },
+    )
+    .await;
+
+    assert_eq!(
+        ids(other, None, None, usize::MAX).await,
+        ["-", "B", "_", "a", "b"]
+    );
+    assert_eq!(ids(other, None, Some("B"), 2).await, ["_", "a"]);
+    assert_eq!(ids(other, None, Some("a"), 1).await, ["b"]);
+    assert_eq!(ids(other, Some("x"), None, 2).await, ["_", "a"]);
+    assert_eq!(ids(other, Some("x"), Some("a"), 2).await, ["b"]);
+
+    write(one, tagged("a", "y")).await;
+    one.take(Kind::Session, "b", None).await.unwrap();
+    write(one, session("b")).await;
+    assert_eq!(ids(other, Some("x"), None, 9).await, ["_"]);
+    assert_eq!(ids(other, Some("y"), None, 9).await, ["-", "a"]);
+}
+
+pub async fn sweeping_takes_the_expired_in_batches(one: &dyn Store, other: &dyn Store) {
+    let dead = (0..sweep::BATCH + 7).map(|n| expired(tagged(&n.to_string(), "x")));
+    write_many(one, dead).await;
+    let expires_at = Some(Timestamp::now() + Duration::from_hours(1));
+    write(
+        one,
+        Entry {
+            expires_at,
+            ..session("0")
+        },
+    )
+    .await;
+
+    assert!(other.sweep().await.unwrap());
+    assert_eq!(one.count(Kind::Session).await.unwrap(), 7);
+    assert!(!other.sweep().await.unwrap());
+    assert_eq!(one.count(Kind::Session).await.unwrap(), 1);
+    write(one, session("1")).await;
+    assert_eq!(ids(one, None, None, 9).await, ["0", "1"]);
+    assert!(ids(one, Some("x"), None, 9).await.is_empty());
+}
+
+pub async fn malformed_names_are_refused_and_find_nothing(store: &dyn Store, _: &dyn Store) {
+    for name in ["", "a b", "a\0", "é", &"x".repeat(129)] {
+        assert!(store.put(session(name), Expect::Anything).await.is_err());
+        assert!(
+            store
+                .put(tagged("a", name), Expect::Anything)
+                .await
+                .is_err()
+        );
+        assert_eq!(read(store, name).await, None);
+        assert_eq!(store.take(Kind::Session, name, None).await.unwrap(), None);
+        assert!(ids(store, Some(name), None, 5).await.is_empty());
+    }
+    let value = vec![0; (4 << 20) + 1];
+    let huge = store.put(
+        Entry {
+            value,
+            ..session("a")
+        },
+        Expect::Anything,
+    );
+    assert!(huge.await.is_err());
+    assert_eq!(store.count(Kind::Session).await.unwrap(), 0);
+}
+
+fn tagged(id: &str, tag: &str) -> Entry {
+    let tags = vec![tag.into()];
+    Entry {
+        tags,
+        ..session(id)
+    }
+}
+
+fn expired(entry: Entry) -> Entry {
+    let expires_at = Some(Timestamp::now() - Duration::from_secs(1));
+    Entry {
+        expires_at,
+        ..entry
+    }
+}
+
+fn page<'a>(tag: Option<&'a str>, after: Option<&'a str>, limit: usize) -> Page<'a> {
+    Page { tag, after, limit }
+}
+
+async fn ids(
+    store: &dyn Store,
+    tag: Option<&str>,
+    after: Option<&str>,
+    limit: usize,
+) -> Vec<String> {
+    let listed = store.list(Kind::Session, page(tag, after, limit)).await;
+    listed.unwrap().into_iter().map(|it| it.entry.id).collect()
+}

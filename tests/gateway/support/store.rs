@@ -1,0 +1,208 @@
+//! A private PostgreSQL or Redis server in a temporary folder. The store's unit tests use it too.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use tempfile::TempDir;
+
+use super::{Port, eventually};
+
+pub const STORE_PASSWORD: &str = "the-stores-password";
+
+/// PostgreSQL will not run as root.
+const NOBODY: u32 = 65_534;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Brand {
+    Postgres,
+    Redis,
+}
+
+pub struct StoreServer {
+    pub brand: Brand,
+    pub port: Port,
+    /// More command-line arguments, for the next start.
+    pub options: Vec<String>,
+    dir: TempDir,
+    user: Option<u32>,
+    process: Option<Child>,
+}
+
+impl StoreServer {
+    pub async fn start(brand: Brand) -> Self {
+        let dir = TempDir::new().unwrap();
+        let user = (dir.path().metadata().unwrap().uid() == 0).then_some(NOBODY);
+        chown(dir.path(), user, user).unwrap();
+        let mut server = Self {
+            brand,
+            port: Port::reserve(),
+            options: Vec::new(),
+            dir,
+            user,
+            process: None,
+        };
+        if brand == Brand::Postgres {
+            let password = server.write("password", STORE_PASSWORD);
+            let mut initdb = server.command("initdb");
+            initdb.args("-D data -U swapgate -A password -E UTF8 --no-sync --pwfile".split(' '));
+            initdb.arg(password);
+            output(initdb).await.unwrap();
+        }
+        server.resume().await;
+        server
+    }
+
+    pub fn url(&self) -> String {
+        let place = format!("{STORE_PASSWORD}@127.0.0.1:{}", self.port.number);
+        match self.brand {
+            Brand::Postgres => format!("postgres://swapgate:{place}/postgres"),
+            Brand::Redis => format!("redis://:{place}"),
+        }
+    }
+
+    /// Starts it on the same port and data. Neither flushes to the disk: only processes die here.
+    pub async fn resume(&mut self) {
+        let (program, arguments) = match self.brand {
+            Brand::Postgres => (
+                "postgres",
+                "-D data -h 127.0.0.1 -p {port} -F -c unix_socket_directories= \
+                 -c shared_buffers=16MB -c dynamic_shared_memory_type=mmap",
+            ),
+            Brand::Redis => (
+                "redis-server",
+                "--bind 127.0.0.1 --port {port} --requirepass {password} \
+                 --appendonly yes --appendfsync no",
+            ),
+        };
+        let arguments = arguments
+            .replace("{port}", &self.port.number.to_string())
+            .replace("{password}", STORE_PASSWORD);
+        let log = fs::File::create(self.dir.path().join("log")).unwrap();
+        let mut command = self.command(program);
+        command.args(arguments.split(' ')).args(&self.options);
+        command.stdout(log.try_clone().unwrap()).stderr(log);
+        self.process = Some(command.spawn().unwrap());
+        let probe = self.pick("SELECT 1", "DBSIZE");
+        eventually("the store answers", async || {
+            let ended = self.process.as_mut().unwrap().try_wait().unwrap();
+            let log = fs::read_to_string(self.dir.path().join("log")).unwrap();
+            assert!(ended.is_none(), "{program} ended:\n{log}");
+            self.try_run(probe).await.is_ok()
+        })
+        .await;
+    }
+
+    /// A crash: nothing is saved on the way out.
+    pub fn stop(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            signal_family("CONT", process.id());
+            signal(self.pick("QUIT", "KILL"), process.id());
+            process.wait().unwrap();
+        }
+    }
+
+    /// Connections stay open, and get no answer.
+    pub fn freeze(&self) {
+        signal_family("STOP", self.process.as_ref().unwrap().id());
+    }
+
+    pub fn thaw(&self) {
+        signal_family("CONT", self.process.as_ref().unwrap().id());
+    }
+
+    /// Runs whichever of the two this server understands, and returns what it printed.
+    pub async fn run(&self, sql: &str, redis: &str) -> String {
+        self.try_run(self.pick(sql, redis)).await.unwrap()
+    }
+
+    pub async fn wipe(&self) {
+        let sql = "DROP SCHEMA public CASCADE; CREATE SCHEMA public";
+        self.run(sql, "FLUSHALL").await;
+    }
+
+    /// A file that only the server can read.
+    pub fn write(&self, name: &str, content: &str) -> String {
+        let path = self.dir.path().join(name);
+        fs::write(&path, content).unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+        chown(&path, self.user, self.user).unwrap();
+        path.to_str().unwrap().into()
+    }
+
+    pub fn pick<T>(&self, postgres: T, redis: T) -> T {
+        match self.brand {
+            Brand::Postgres => postgres,
+            Brand::Redis => redis,
+        }
+    }
+
+    async fn try_run(&self, text: &str) -> Result<String, String> {
+        let mut client = self.command(self.pick("psql", "redis-cli"));
+        match self.brand {
+            Brand::Postgres => client.args([&self.url(), "-XAtqc", text]),
+            Brand::Redis => client
+                .env("REDISCLI_AUTH", STORE_PASSWORD)
+                .args(["-e", "-h", "127.0.0.1", "-p", &self.port.number.to_string()])
+                .args(text.split(' ')),
+        };
+        output(client).await
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(find(program));
+        command.env_clear().current_dir(self.dir.path());
+        command.stdin(Stdio::null());
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+}
+
+impl Drop for StoreServer {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Debian keeps PostgreSQL's server programs off the PATH.
+fn find(program: &str) -> PathBuf {
+    let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten();
+    let debian = versions.map(|version| version.unwrap().path().join("bin"));
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = debian.chain(std::env::split_paths(&path));
+    let found = folders.map(|it| it.join(program)).find(|it| it.exists());
+    found.unwrap_or_else(|| panic!("{program} is not installed; scripts/test installs it"))
+}
+
+async fn output(command: Command) -> Result<String, String> {
+    let output = tokio::process::Command::from(command).output().await;
+    let output = output.unwrap();
+    if output.status.success() {
+        Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+    } else {
+        Err(format!("{output:?}"))
+    }
+}
+
+/// PostgreSQL's children each leave its process group, so they are found by their parent.
+fn signal_family(name: &str, parent: u32) {
+    signal(name, parent);
+    let children = fs::read_dir("/proc").unwrap().filter_map(|entry| {
+        let id = entry.ok()?.file_name().to_str()?.parse().ok()?;
+        let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+        status
+            .contains(&format!("\nPPid:\t{parent}\n"))
+            .then_some(id)
+    });
+    children.for_each(|child| signal(name, child));
+}
+
+/// It is no fault if the process has just ended.
+fn signal(name: &str, process: u32) {
+    let kill = format!("kill -{name} {process}");
+    Command::new("sh").args(["-c", &kill]).output().unwrap();
+}
