@@ -1,1 +1,105 @@
+//! Talking to identity providers and outside issuers.
+//!
+//! A sign-in is [`Upstream::begin`], then [`Upstream::redeem`]. A session lives on through
+//! [`Upstream::refresh`] and [`Upstream::current_claims`].
 
+mod authorize;
+mod discovery;
+mod endpoints;
+mod error;
+mod github;
+mod id_token;
+mod introspection;
+mod issuer;
+mod keys;
+mod logout;
+mod peer;
+mod person;
+mod remote;
+mod reply;
+mod revocation;
+mod scopes;
+mod token_endpoint;
+mod tokens;
+mod userinfo;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use oauth2::RedirectUrl;
+
+use crate::clock::Clock;
+use crate::config::{self, Config};
+use crate::outbound::Outbound;
+use endpoints::Endpoints;
+use issuer::IssuerName;
+use peer::Peer;
+use remote::Remote;
+
+pub use authorize::{Hints, Pending};
+pub use error::Error;
+pub use id_token::UnverifiedIdToken;
+pub use introspection::Introspector;
+pub use keys::{RemoteKeys, Standing, VerifyError};
+pub use logout::Logout;
+pub use person::SignedIn;
+pub use tokens::Tokens;
+
+pub struct Upstreams(BTreeMap<String, Arc<Upstream>>);
+
+/// One identity provider, to which the gateway is an ordinary OAuth client.
+pub struct Upstream {
+    pub config: config::Upstream,
+    redirect_uri: RedirectUrl,
+    issuer: Option<IssuerName>,
+    endpoints: Remote<Endpoints>,
+    peer: Peer,
+    clock: Clock,
+    skew: Duration,
+}
+
+impl Upstreams {
+    /// Calls nobody: a provider that is down must not stop the gateway from starting.
+    pub fn new(config: &Config, outbound: &Outbound, clock: &Clock) -> Self {
+        let build = |(name, table): (&String, &config::Upstream)| {
+            let upstream = Upstream::new(table, config, outbound, clock);
+            (name.clone(), Arc::new(upstream))
+        };
+        Self(config.upstreams.iter().map(build).collect())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<Upstream>> {
+        self.0.get(name)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Upstream>> {
+        self.0.values()
+    }
+}
+
+impl Upstream {
+    fn new(table: &config::Upstream, config: &Config, outbound: &Outbound, clock: &Clock) -> Self {
+        let peer = Peer::new(&table.name, table.timeout, outbound);
+        let redirect_uri = RedirectUrl::new(config.public_url.join(&table.redirect_path))
+            .expect("a URL with a path added is a URL");
+        Self {
+            config: table.clone(),
+            redirect_uri,
+            issuer: IssuerName::of_upstream(table),
+            endpoints: Endpoints::remote(table, config.allow_insecure_http, &peer),
+            peer,
+            clock: clock.clone(),
+            skew: config.tokens.clock_skew,
+        }
+    }
+
+    /// Whether the provider can be used at this moment, whatever is remembered of it.
+    pub async fn probe(&self) -> Result<(), Error> {
+        let endpoints = self.endpoints.fetch_now().await?;
+        match &endpoints.keys {
+            Some(keys) => keys.probe().await,
+            None => self.peer.reach(&endpoints.token).await,
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The first half of a sign-in: where to send the person.
+
+use std::collections::BTreeMap;
+
+use oauth2::{CsrfToken, PkceCodeChallenge, PkceCodeVerifier, Scope};
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::endpoints::Endpoints;
+use super::{Error, Upstream};
+use crate::config::Provider;
+use crate::seal::random_token;
+
+const MAX_LOGIN_HINT_LENGTH: usize = 320;
+
+/// What a client asked for that only the provider can act on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Hints {
+    pub login_hint: Option<String>,
+    pub prompt: Option<String>,
+}
+
+/// What must be remembered, in secret, until the person comes back.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Pending {
+    pub(super) verifier: String,
+    pub(super) nonce: Option<String>,
+    pub(super) scopes: Vec<String>,
+}
+
+impl Upstream {
+    pub async fn begin(
+        &self,
+        state: &str,
+        extra_scopes: &[String],
+        hints: &Hints,
+    ) -> Result<(Url, Pending), Error> {
+        let endpoints = self.endpoints.get().await?;
+        let scopes = self.scopes_to_ask(&endpoints, extra_scopes);
+        let pending = Pending {
+            verifier: random_token(),
+            nonce: scopes.iter().any(|s| s == "openid").then(random_token),
+            scopes,
+        };
+        let verifier = PkceCodeVerifier::new(pending.verifier.clone());
+        let client = self.client(&endpoints);
+        let mut request = client
+            .authorize_url(|| CsrfToken::new(state.to_owned()))
+            .set_pkce_challenge(PkceCodeChallenge::from_code_verifier_sha256(&verifier))
+            .add_scopes(pending.scopes.iter().cloned().map(Scope::new));
+        for (name, value) in self.extra_parameters(&pending, hints) {
+            request = request.add_extra_param(name, value);
+        }
+        Ok((request.url().0, pending))
+    }
+
+    fn scopes_to_ask(&self, endpoints: &Endpoints, extra: &[String]) -> Vec<String> {
+        let offline = endpoints.offline_access.then_some("offline_access");
+        let named = self.config.scopes.iter().chain(extra).map(String::as_str);
+        let mut scopes = Vec::new();
+        for scope in named.chain(offline).map(str::to_owned) {
+            if !scopes.contains(&scope) {
+                scopes.push(scope);
+            }
+        }
+        scopes
+    }
+
+    /// The operator's word beats a client's hint, and an empty value leaves a parameter out.
+    fn extra_parameters(&self, pending: &Pending, hints: &Hints) -> BTreeMap<String, String> {
+        let mut parameters = self.config.authorize_params.clone();
+        let mut suggest = |name: &str, value: String| {
+            parameters.entry(name.to_owned()).or_insert(value);
+        };
+        let login_hint = hints.login_hint.clone();
+        if let Some(hint) = login_hint.filter(|hint| hint.len() <= MAX_LOGIN_HINT_LENGTH) {
+            let is_github = self.config.provider == Provider::GitHub;
+            suggest(if is_github { "login" } else { "login_hint" }, hint);
+        }
+        suggest("prompt", self.prompt(pending, hints));
+        parameters.extend(pending.nonce.clone().map(|n| ("nonce".to_owned(), n)));
+        parameters.retain(|_, value| !value.is_empty());
+        parameters
+    }
+
+    fn prompt(&self, pending: &Pending, hints: &Hints) -> String {
+        // Few providers know `select_account`, and `login` also lets a person change accounts.
+        let mut asked = hints.prompt.iter().flat_map(|words| words.split(' '));
+        let again = asked.any(|word| matches!(word, "login" | "select_account"));
+        let again = again.then_some(match self.config.provider {
+            Provider::GitHub | Provider::Google => "select_account",
+            _ => "login",
+        });
+        // OpenID Connect Core §11: without `consent`, a strict provider ignores `offline_access`.
+        let is_offline = pending.scopes.iter().any(|s| s == "offline_access");
+        let consent = (is_offline && self.config.provider == Provider::Oidc).then_some("consent");
+        let words: Vec<_> = again.into_iter().chain(consent).collect();
+        words.join(" ")
+    }
+}

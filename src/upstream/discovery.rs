@@ -1,0 +1,112 @@
+//! A provider's metadata (OpenID Connect Discovery, RFC 8414).
+
+use http::StatusCode;
+use serde_json::Value;
+use url::Url;
+
+use super::issuer::IssuerName;
+use super::peer::{self, Peer};
+use super::{Error, reply};
+use crate::json::Object;
+use crate::outbound::is_loopback;
+use crate::telemetry::printable;
+
+const MAX_ISSUER_SHOWN: usize = 200;
+
+/// The default stands for a provider that publishes nothing.
+#[derive(Default)]
+pub(super) struct Discovery {
+    document: Object,
+    allow_insecure_http: bool,
+    is_on_loopback: bool,
+}
+
+impl Discovery {
+    pub async fn fetch(
+        peer: &Peer,
+        issuer: &IssuerName,
+        allow_insecure_http: bool,
+    ) -> Result<Self, Error> {
+        let location = Url::parse(&issuer.location())
+            .map_err(|_| Error::invalid("`issuer` is not a URL, so nothing can be discovered"))?;
+        let discovery = Self {
+            document: find(peer, &location).await?,
+            allow_insecure_http,
+            is_on_loopback: is_loopback(&location),
+        };
+        // RFC 8414 §3.3: else one tenant of a host could speak for another.
+        match discovery.issuer() {
+            Some(named) if issuer.is(named) => Ok(discovery),
+            Some(named) => {
+                let named: String = named.chars().take(MAX_ISSUER_SHOWN).collect();
+                Err(Error::Invalid(format!(
+                    "discovery names the issuer `{}`, which is not the configured `issuer`",
+                    printable(&named)
+                )))
+            }
+            None => Err(Error::outage("the discovery document names no issuer")),
+        }
+    }
+
+    pub fn issuer(&self) -> Option<&str> {
+        self.document.get("issuer")?.as_str()
+    }
+
+    /// `None` where the provider does not say.
+    pub fn lists(&self, member: &str, item: &str) -> Option<bool> {
+        let items = self.document.get(member)?.as_array()?;
+        Some(items.iter().any(|listed| listed == item))
+    }
+
+    pub fn required(&self, member: &str, configured: Option<&Url>) -> Result<Url, Error> {
+        self.optional(member, configured)?
+            .ok_or_else(|| Error::Invalid(format!("discovery names no `{member}`")))
+    }
+
+    /// The operator's URL wins over the provider's.
+    pub fn optional(&self, member: &str, configured: Option<&Url>) -> Result<Option<Url>, Error> {
+        let named = self.document.get(member).and_then(Value::as_str);
+        let (None, Some(named)) = (configured, named.filter(|named| !named.is_empty())) else {
+            return Ok(configured.cloned());
+        };
+        match Url::parse(named) {
+            Ok(url) if self.is_safe(&url) => Ok(Some(url)),
+            _ => Err(Error::Invalid(format!(
+                "the discovered `{member}` is not an https URL"
+            ))),
+        }
+    }
+
+    fn is_safe(&self, url: &Url) -> bool {
+        match url.scheme() {
+            "https" => true,
+            "http" => self.allow_insecure_http || (self.is_on_loopback && is_loopback(url)),
+            _ => false,
+        }
+    }
+}
+
+/// OpenID appends its well-known path to the issuer's, and RFC 8414 inserts its own.
+async fn find(peer: &Peer, issuer: &Url) -> Result<Object, Error> {
+    let path = issuer.path().trim_end_matches('/');
+    let at = |path: String| {
+        let mut url = issuer.clone();
+        url.set_path(&path);
+        url
+    };
+    let openid = at(format!("{path}/.well-known/openid-configuration"));
+    let oauth = at(format!("/.well-known/oauth-authorization-server{path}"));
+    for url in [&openid, &oauth] {
+        let read = |reply: crate::outbound::Reply| match reply.status() {
+            StatusCode::NOT_FOUND => Ok(None),
+            _ => reply::successful_object("discovery", &reply).map(Some),
+        };
+        if let Some(document) = peer.call("discovery", peer::get(url)?, read).await? {
+            return Ok(document);
+        }
+    }
+    Err(Error::Outage(format!(
+        "there is no discovery document at {}; check `issuer`",
+        openid.path()
+    )))
+}

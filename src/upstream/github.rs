@@ -1,0 +1,155 @@
+//! GitHub has no userinfo, so the same facts are gathered from its API.
+
+use futures_util::future::try_join3;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, LINK, RETRY_AFTER};
+use http::{Method, StatusCode};
+use serde_json::{Value, json};
+use url::Url;
+
+use super::peer::{self, Peer};
+use super::{Error, Tokens, reply, userinfo};
+use crate::config::Secret;
+use crate::json::Object;
+use crate::outbound::{Reply, Request};
+
+const PLACE: &str = "GitHub's API";
+const PAGE_SIZE: usize = 100;
+const MAX_PAGES: usize = 50;
+
+/// The account at `user_url`, with `sub`, `preferred_username`, a verified `email`, and `groups`.
+pub(super) async fn person(peer: &Peer, user_url: &Url, tokens: &Tokens) -> Result<Object, Error> {
+    let api = Api {
+        peer,
+        user_url,
+        tokens,
+    };
+    let mut person = api.account().await?;
+    let (emails, organisations, teams) = try_join3(
+        api.list("emails", "user:email"),
+        api.list("orgs", "read:org"),
+        api.list("teams", "read:org"),
+    )
+    .await?;
+
+    // The address in the profile is no proof of anything.
+    person.remove("email");
+    if let Some(email) = verified_email(&emails) {
+        person.insert("email".to_owned(), email.into());
+        person.insert("email_verified".to_owned(), true.into());
+    }
+    person.insert("groups".to_owned(), groups(&organisations, &teams).into());
+    Ok(person)
+}
+
+/// GitHub has no revocation endpoint; an app deletes its token through the API.
+pub(super) fn revocation(
+    user_url: &Url,
+    client_id: &str,
+    secret: &Secret,
+    access_token: &str,
+) -> Result<Request, Error> {
+    let url = beside_user(user_url, &["applications", client_id, "token"]);
+    let request = peer::asking_for_json(Method::DELETE, &url)
+        .header(AUTHORIZATION, peer::basic(client_id, secret)?)
+        .header(CONTENT_TYPE, "application/json");
+    let body = json!({ "access_token": access_token });
+    peer::finish(request, body.to_string().into_bytes())
+}
+
+struct Api<'a> {
+    peer: &'a Peer,
+    user_url: &'a Url,
+    tokens: &'a Tokens,
+}
+
+impl Api<'_> {
+    async fn account(&self) -> Result<Object, Error> {
+        let request = peer::get_with_token(self.user_url, &self.tokens.access_token)?;
+        let read = |reply: Reply| {
+            if reply.status() == StatusCode::UNAUTHORIZED {
+                return Err(userinfo::unauthorized(PLACE, &reply, self.tokens));
+            }
+            let account = reply::successful_object(PLACE, &reply)?;
+            with_standard_claims(account).ok_or_else(|| reply::unexpected(PLACE, &reply))
+        };
+        self.peer.call("userinfo", request, read).await
+    }
+
+    /// All of a list, or an error: half of one would cost the person roles.
+    async fn list(&self, name: &str, scope: &str) -> Result<Vec<Value>, Error> {
+        let mut items = Vec::new();
+        for page in 1..=MAX_PAGES {
+            // Built here, so that no `Link` header decides where the token goes.
+            let mut url = beside_user(self.user_url, &["user", name]);
+            url.set_query(Some(&format!("per_page={PAGE_SIZE}&page={page}")));
+            let request = peer::get_with_token(&url, &self.tokens.access_token)?;
+            let read = |reply: Reply| match reply::value(&reply) {
+                Some(Value::Array(page)) if reply.status().is_success() => {
+                    items.extend(page);
+                    Ok(has_next_page(&reply))
+                }
+                _ if page == 1 && !self.tokens.grants(scope) && is_withheld(&reply) => Ok(false),
+                _ => Err(reply::unexpected(PLACE, &reply)),
+            };
+            if !self.peer.call("userinfo", request, read).await? {
+                return Ok(items);
+            }
+        }
+        Err(Error::Invalid(format!(
+            "{PLACE} lists more than {MAX_PAGES} pages of {name}"
+        )))
+    }
+}
+
+/// A login can be given up and taken by someone else, so the subject is the number.
+fn with_standard_claims(mut account: Object) -> Option<Object> {
+    let id = account.get("id")?.as_u64()?;
+    account.retain(|name, _| !name.ends_with("_url") || name == "avatar_url" || name == "html_url");
+    account.insert("sub".to_owned(), id.to_string().into());
+    if let Some(login) = account.get("login").cloned() {
+        account.insert("preferred_username".to_owned(), login);
+    }
+    Some(account)
+}
+
+/// The primary address if that is verified, else the first that is.
+fn verified_email(emails: &[Value]) -> Option<&str> {
+    let verified = emails.iter().filter(|email| email["verified"] == true);
+    verified.min_by_key(|email| email["primary"] != true)?["email"].as_str()
+}
+
+fn groups(organisations: &[Value], teams: &[Value]) -> Vec<String> {
+    let organisations = organisations
+        .iter()
+        .filter_map(|organisation| Some(organisation["login"].as_str()?.to_owned()));
+    let teams = teams.iter().filter_map(|team| {
+        let organisation = team["organization"]["login"].as_str()?;
+        Some(format!("{organisation}/{}", team["slug"].as_str()?))
+    });
+    organisations.chain(teams).collect()
+}
+
+fn beside_user(user_url: &Url, segments: &[&str]) -> Url {
+    let mut url = user_url.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().pop().extend(segments);
+    }
+    url
+}
+
+fn has_next_page(reply: &Reply) -> bool {
+    let mut links = reply.headers().get_all(LINK).into_iter();
+    links.any(|link| {
+        link.to_str()
+            .is_ok_and(|link| link.contains("rel=\"next\""))
+    })
+}
+
+/// GitHub answers 403 both to a token that may not see a list, and to one past its rate limit.
+fn is_withheld(reply: &Reply) -> bool {
+    let remaining = reply.headers().get("x-ratelimit-remaining");
+    let is_limited = remaining.is_some_and(|count| count == "0")
+        || reply.headers().contains_key(RETRY_AFTER)
+        || String::from_utf8_lossy(reply.body()).contains("rate limit");
+    matches!(reply.status().as_u16(), 403 | 404) && !is_limited
+}

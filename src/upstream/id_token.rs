@@ -1,0 +1,117 @@
+//! Verifying what a provider signed (OpenID Connect Core §3.1.3.7).
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::endpoints::{Endpoints, speaks_openid};
+use super::{Error, Upstream, VerifyError, userinfo};
+use crate::config::Provider;
+use crate::json::Object;
+use crate::seal::same;
+use crate::telemetry::first_time;
+use crate::token::{Expected, Invalid, Unverified, Verified};
+
+/// An ID token may list every group of a person, and never travels in a header.
+const MAX_SIZE: usize = 512 << 10;
+
+/// An ID token as the token endpoint sent it.
+pub struct UnverifiedIdToken(pub(super) String);
+
+impl Upstream {
+    /// The token's claims. `None` for a plain OAuth provider whose keys are not known.
+    pub(super) async fn verify_id_token(
+        &self,
+        endpoints: &Endpoints,
+        token: &UnverifiedIdToken,
+        nonce: Option<&str>,
+    ) -> Result<Option<Object>, Error> {
+        if !speaks_openid(&self.config) && (endpoints.keys.is_none() || self.issuer.is_none()) {
+            return Ok(None);
+        }
+        // It came from the provider itself, so an unknown key is a rotation and not a flood.
+        let verified = self
+            .verify_signed(endpoints, &token.0, Duration::ZERO)
+            .await;
+        let mut claims = verified
+            .and_then(|token| Ok(self.check_id_claims(token, nonce)?))
+            .map_err(|error| match error {
+                VerifyError::Token(why) => Error::Invalid(format!("ID token refused: {why}")),
+                VerifyError::Keys(error) => error,
+            })?;
+        if !self.lists_tenant(claims.get("tid").and_then(Value::as_str)) {
+            return Err(Error::Tenant);
+        }
+        userinfo::repair(&mut claims);
+        self.warn_of_left_out_groups(&claims);
+        Ok(Some(claims))
+    }
+
+    /// Signature, times, issuer and audience.
+    pub(super) async fn verify_signed(
+        &self,
+        endpoints: &Endpoints,
+        text: &str,
+        refetch_pause: Duration,
+    ) -> Result<Verified, VerifyError> {
+        let token = Unverified::parse(text, MAX_SIZE)?;
+        let (Some(keys), Some(issuer)) = (&endpoints.keys, &self.issuer) else {
+            return Err(
+                Error::invalid("the provider's `issuer` or `jwks_url` is not known").into(),
+            );
+        };
+        let discovered = endpoints.discovered_issuer.as_deref();
+        let spellings = issuer.spellings(discovered, token.unverified_claim("tid"));
+        let mut issuers: Vec<_> = spellings.iter().map(String::as_str).collect();
+        if self.config.provider == Provider::Google {
+            issuers.extend(
+                spellings
+                    .iter()
+                    .filter_map(|s| Some(s.split_once("://")?.1)),
+            );
+        }
+        let expected = Expected {
+            issuers: &issuers,
+            audiences: &[&self.config.client_id],
+            now: self.clock.now(),
+            skew: self.skew,
+        };
+        let (verified, _) = keys
+            .verify_pausing(refetch_pause, &token, &expected)
+            .await?;
+        Ok(verified)
+    }
+
+    fn check_id_claims(&self, token: Verified, nonce: Option<&str>) -> Result<Object, Invalid> {
+        let claims = token.claims();
+        let audiences = claims.get("aud").and_then(Value::as_array);
+        let is_for_us = match claims.get("azp") {
+            Some(party) => *party == self.config.client_id,
+            None => audiences.is_none_or(|several| several.len() == 1),
+        };
+        let echoes = |sent| token.text("nonce").is_some_and(|echo| same(echo, sent));
+        if !is_for_us {
+            Err(Invalid::Claim("azp"))
+        } else if !nonce.is_none_or(echoes) {
+            Err(Invalid::Claim("nonce"))
+        } else if userinfo::subject(claims).is_none() {
+            Err(Invalid::Claim("sub"))
+        } else {
+            Ok(token.into_claims())
+        }
+    }
+
+    fn warn_of_left_out_groups(&self, claims: &Object) {
+        let elsewhere = claims.get("_claim_names");
+        if elsewhere.is_some_and(|names| names.get("groups").is_some())
+            && first_time("groups left out", self.peer.name())
+        {
+            tracing::warn!(
+                upstream = self.peer.name(),
+                "a person has too many groups for the ID token, which holds `_claim_names` in \
+                 their place, so none counts as a role; have the provider send app roles, or only \
+                 the groups assigned to the application"
+            );
+        }
+    }
+}

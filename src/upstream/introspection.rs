@@ -1,0 +1,62 @@
+//! Asking an issuer what an opaque token stands for (RFC 7662).
+
+use serde_json::Value;
+use url::Url;
+
+use super::peer::{self, Credentials, Peer};
+use super::{Error, reply, userinfo};
+use crate::config::{Issuer, Secret};
+use crate::json::Object;
+use crate::outbound::{Outbound, Reply};
+use crate::seal::random_token;
+
+const PLACE: &str = "the introspection endpoint";
+
+pub struct Introspector {
+    peer: Peer,
+    url: Url,
+    client_id: String,
+    secret: Option<Secret>,
+}
+
+impl Introspector {
+    /// `None` for an issuer that is not set up for opaque tokens.
+    pub fn new(issuer: &Issuer, outbound: &Outbound) -> Option<Self> {
+        Some(Self {
+            peer: Peer::new(&issuer.name, issuer.timeout, outbound),
+            url: issuer.introspection_url.clone()?,
+            client_id: issuer.client_id.clone()?,
+            secret: issuer.client_secret.clone(),
+        })
+    }
+
+    /// The claims of an active token, which are still to be judged. `None` if it is not active.
+    pub async fn introspect(&self, token: &str) -> Result<Option<Object>, Error> {
+        let credentials = Credentials {
+            client_id: &self.client_id,
+            secret: self.secret.as_ref(),
+            in_body: false,
+        };
+        let fields = [("token", token), ("token_type_hint", "access_token")];
+        let request = peer::post_form(&self.url, &credentials, &fields)?;
+        self.peer
+            .call("introspection", request, |reply| read(&reply))
+            .await
+    }
+
+    /// Whether the issuer answers, and takes the gateway's credentials.
+    pub async fn probe(&self) -> Result<(), Error> {
+        self.introspect(&random_token()).await.map(drop)
+    }
+}
+
+/// A 401 here is about the gateway's credentials, and says nothing of the caller's token.
+fn read(reply: &Reply) -> Result<Option<Object>, Error> {
+    let mut claims = reply::successful_object(PLACE, reply)?;
+    userinfo::repair(&mut claims);
+    match claims.get("active") {
+        Some(Value::Bool(true)) => Ok(Some(claims)),
+        Some(_) => Ok(None),
+        None => Err(reply::unexpected(PLACE, reply)),
+    }
+}

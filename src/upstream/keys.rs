@@ -1,0 +1,246 @@
+//! Someone else's public keys, read from their JWKS and kept current.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, Once};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use url::Url;
+
+use super::discovery::Discovery;
+use super::issuer::IssuerName;
+use super::peer::{self, Peer};
+use super::remote::{Remote, lock};
+use super::{Error, reply};
+use crate::config::Issuer;
+use crate::outbound::{Guarded, Limits, Outbound, Reply};
+use crate::refusal::Refusal;
+use crate::seal::digest;
+use crate::token::{Algorithm, Expected, Invalid, KeySet, Unverified, Verified};
+
+/// How long a withdrawn key can go unnoticed.
+const RENEW_EVERY: Duration = Duration::from_mins(5);
+/// Longer, so that no request waits for keys that are renewed by the timer.
+const MAX_AGE: Duration = Duration::from_mins(6);
+/// Anyone can send a token with an unknown key, so those cause one fetch in this time.
+pub(super) const REFETCH_PAUSE: Duration = Duration::from_secs(5);
+
+const CLIENT_LIMITS: Limits = Limits {
+    timeout: Duration::from_secs(5),
+    body_size: 64 << 10,
+};
+
+/// Clones share the keys and the fetches.
+#[derive(Clone)]
+pub struct RemoteKeys(Arc<Shared>);
+
+struct Shared {
+    published: Remote<Published>,
+    last_refetch: Mutex<Option<Instant>>,
+    /// Absent where a stranger chose the URL: that is fetched only on demand.
+    timer: Option<Once>,
+}
+
+struct Published {
+    keys: KeySet,
+    fingerprints: BTreeSet<String>,
+    standing: Standing,
+}
+
+/// Kept beside a cached verdict, to learn that it may rest on a key that is gone.
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    withdrawn: Arc<AtomicBool>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum VerifyError {
+    #[error(transparent)]
+    Token(#[from] Invalid),
+    /// The token may well be good.
+    #[error(transparent)]
+    Keys(#[from] Error),
+}
+
+impl RemoteKeys {
+    /// At the issuer's `jwks_url`, or wherever discovery says.
+    pub fn of_issuer(issuer: &Issuer, allow_insecure_http: bool, outbound: &Outbound) -> Self {
+        let peer = Peer::new(&issuer.name, issuer.timeout, outbound);
+        let (url, name) = (issuer.jwks_url.clone(), IssuerName::plain(&issuer.issuer));
+        Self::new(&issuer.algorithms, Some(Once::new()), move || {
+            let (peer, url, name) = (peer.clone(), url.clone(), name.clone());
+            async move {
+                let url = match url {
+                    Some(url) => url,
+                    None => Discovery::fetch(&peer, &name, allow_insecure_http)
+                        .await?
+                        .required("jwks_uri", None)?,
+                };
+                fetch(&peer, &url).await
+            }
+        })
+    }
+
+    /// At a URL that the operator gave for the client `name`.
+    pub fn at(name: &str, url: Url, outbound: &Outbound) -> Self {
+        Self::of_peer(Peer::new(name, CLIENT_LIMITS.timeout, outbound), url)
+    }
+
+    /// At a URL that a stranger chose.
+    pub fn guarded(url: Url, guard: &Guarded) -> Self {
+        let guard = guard.clone();
+        Self::new(&[], None, move || {
+            let (guard, url) = (guard.clone(), url.clone());
+            async move { read(&guard.get(&url, CLIENT_LIMITS).await?) }
+        })
+    }
+
+    pub(super) fn of_peer(peer: Peer, url: Url) -> Self {
+        Self::new(&[], Some(Once::new()), move || {
+            let (peer, url) = (peer.clone(), url.clone());
+            async move { fetch(&peer, &url).await }
+        })
+    }
+
+    fn new<F>(
+        algorithms: &[Algorithm],
+        timer: Option<Once>,
+        fetch: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Published, Error>> + Send + 'static,
+    {
+        let algorithms: Arc<[Algorithm]> = algorithms.into();
+        let published = Remote::new(MAX_AGE, move |previous: Option<Arc<Published>>| {
+            let (fetching, algorithms) = (fetch(), algorithms.clone());
+            async move {
+                let mut published = fetching.await?;
+                published.keys = published.keys.only(&algorithms);
+                Ok(published.replacing(previous.as_deref()))
+            }
+        });
+        Self(Arc::new(Shared {
+            published,
+            last_refetch: Mutex::default(),
+            timer,
+        }))
+    }
+
+    pub async fn verify(
+        &self,
+        token: &Unverified<'_>,
+        expected: &Expected<'_>,
+    ) -> Result<(Verified, Standing), VerifyError> {
+        self.verify_pausing(REFETCH_PAUSE, token, expected).await
+    }
+
+    /// Fetches again, at most once in `pause`, if the keys in hand do not fit the token.
+    pub(super) async fn verify_pausing(
+        &self,
+        pause: Duration,
+        token: &Unverified<'_>,
+        expected: &Expected<'_>,
+    ) -> Result<(Verified, Standing), VerifyError> {
+        let published = self.0.published.get().await?;
+        self.start_timer();
+        // A rotation shows as a wrong signature where keys have no ids, or reuse them.
+        let misfit = match published.verify(token, expected) {
+            Err(misfit @ (Invalid::UnknownKey | Invalid::Signature)) => misfit,
+            verdict => return Ok(verdict?),
+        };
+        match self.refetch(pause).await {
+            Ok(fresh) if !Arc::ptr_eq(&fresh, &published) => Ok(fresh.verify(token, expected)?),
+            Err(outage) if misfit == Invalid::UnknownKey => Err(outage.into()),
+            _ => Err(misfit.into()),
+        }
+    }
+
+    /// Whether there is a usable key at this moment.
+    pub async fn probe(&self) -> Result<(), Error> {
+        match self.0.published.fetch_now().await?.keys.usable() {
+            0 => Err(Error::invalid("the JWKS holds no usable signing key")),
+            _ => Ok(()),
+        }
+    }
+
+    async fn refetch(&self, pause: Duration) -> Result<Arc<Published>, Error> {
+        {
+            let mut last = lock(&self.0.last_refetch);
+            if last.is_none_or(|at| at.elapsed() >= pause) {
+                *last = Some(Instant::now());
+                drop(self.0.published.fetch_now());
+            }
+        }
+        self.0.published.latest().await
+    }
+
+    /// Cached verdicts never come here, so only a timer can notice that their key is gone.
+    fn start_timer(&self) {
+        let Some(timer) = &self.0.timer else { return };
+        timer.call_once(|| {
+            let keys = Arc::downgrade(&self.0);
+            tokio::spawn(async move {
+                loop {
+                    tokio::time::sleep(RENEW_EVERY).await;
+                    let Some(keys) = keys.upgrade() else { return };
+                    _ = keys.published.fetch_now().await;
+                }
+            });
+        });
+    }
+}
+
+async fn fetch(peer: &Peer, url: &Url) -> Result<Published, Error> {
+    peer.call("keys", peer::get(url)?, |reply| read(&reply))
+        .await
+}
+
+fn read(reply: &Reply) -> Result<Published, Error> {
+    let document = Value::Object(reply::successful_object("the JWKS URL", reply)?);
+    let keys = KeySet::from_jwks(&document);
+    let members = document["keys"].as_array().into_iter().flatten();
+    Ok(Published {
+        keys: keys.ok_or_else(|| reply::unexpected("the JWKS URL", reply))?,
+        fingerprints: members.map(|key| digest(&key.to_string())).collect(),
+        standing: Standing::default(),
+    })
+}
+
+impl Published {
+    fn verify(
+        &self,
+        token: &Unverified<'_>,
+        expected: &Expected<'_>,
+    ) -> Result<(Verified, Standing), Invalid> {
+        Ok((token.verify(&self.keys, expected)?, self.standing.clone()))
+    }
+
+    /// Earlier verdicts stand as long as keys are only added.
+    fn replacing(mut self, previous: Option<&Self>) -> Self {
+        match previous {
+            Some(previous) if previous.fingerprints.is_subset(&self.fingerprints) => {
+                self.standing = previous.standing.clone();
+            }
+            Some(previous) => previous.standing.withdrawn.store(true, Ordering::Relaxed),
+            None => {}
+        }
+        self
+    }
+}
+
+impl Standing {
+    /// Whether every key that was published at the time of the verdict still is.
+    pub fn holds(&self) -> bool {
+        !self.withdrawn.load(Ordering::Relaxed)
+    }
+}
+
+impl From<VerifyError> for Refusal {
+    fn from(error: VerifyError) -> Self {
+        match error {
+            VerifyError::Token(invalid) => invalid.into(),
+            VerifyError::Keys(error) => Error::outage(error).into(),
+        }
+    }
+}

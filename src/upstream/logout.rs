@@ -1,0 +1,63 @@
+//! A provider's word that a person has signed out (OpenID Connect Back-Channel Logout §2.6).
+
+use super::keys::REFETCH_PAUSE;
+use super::{Upstream, VerifyError, userinfo};
+use crate::clock::Timestamp;
+use crate::refusal::{Code, Refusal};
+use crate::token::{Invalid, Verified};
+
+const EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
+
+/// Names a person, one of their sessions at the provider, or both.
+#[derive(Debug)]
+pub struct Logout {
+    /// The provider's `sub`.
+    pub subject: Option<String>,
+    /// The provider's `sid`.
+    pub session_id: Option<String>,
+    pub token_id: String,
+    /// When the token stops being accepted, and so until when its `jti` must be remembered.
+    pub expires_at: Timestamp,
+}
+
+impl Upstream {
+    pub async fn verify_logout_token(&self, text: &str) -> Result<Logout, Refusal> {
+        let endpoints = self.endpoints.get().await?;
+        if endpoints.keys.is_none() {
+            return Err(Code::InvalidRequest.because("this provider sends no logout tokens"));
+        }
+        let verified = self.verify_signed(&endpoints, text, REFETCH_PAUSE).await;
+        verified
+            .and_then(|token| Ok(self.read_logout(&token)?))
+            .map_err(|error| match error {
+                VerifyError::Token(invalid) => Code::InvalidRequest.because(invalid.to_string()),
+                outage @ VerifyError::Keys(_) => outage.into(),
+            })
+    }
+
+    fn read_logout(&self, token: &Verified) -> Result<Logout, Invalid> {
+        let claims = token.claims();
+        let has_event = |events: &serde_json::Value| events[EVENT].is_object();
+        let logout = Logout {
+            subject: userinfo::subject(claims),
+            session_id: token.text("sid").map(str::to_owned),
+            token_id: token.text("jti").ok_or(Invalid::Claim("jti"))?.to_owned(),
+            expires_at: token.expires_at() + self.skew,
+        };
+        // The event, and the lack of a nonce, are what keep an ID token from passing for one.
+        let rules = [
+            ("events", claims.get("events").is_some_and(has_event)),
+            ("nonce", !claims.contains_key("nonce")),
+            ("iat", claims.contains_key("iat")),
+            (
+                "sub",
+                logout.subject.is_some() || logout.session_id.is_some(),
+            ),
+            ("tid", self.lists_tenant(token.text("tid"))),
+        ];
+        match rules.into_iter().find(|(_, holds)| !holds) {
+            Some((claim, _)) => Err(Invalid::Claim(claim)),
+            None => Ok(logout),
+        }
+    }
+}

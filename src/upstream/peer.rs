@@ -1,0 +1,130 @@
+//! Calls to one provider or issuer: bounded, timed and counted.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::request::Builder;
+use http::{HeaderValue, Method};
+use url::{Url, form_urlencoded};
+
+use super::{Error, reply};
+use crate::config::Secret;
+use crate::outbound::{Fault, Limits, Outbound, Reply, Request};
+use crate::telemetry::metrics;
+
+/// Room for three tokens of a person with thousands of groups.
+const MAX_BODY_SIZE: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(super) struct Peer {
+    name: Arc<str>,
+    outbound: Outbound,
+    limits: Limits,
+}
+
+/// Who the gateway is at a provider, and how it says so.
+pub(super) struct Credentials<'a> {
+    pub client_id: &'a str,
+    pub secret: Option<&'a Secret>,
+    pub in_body: bool,
+}
+
+impl Peer {
+    pub fn new(name: &str, timeout: Duration, outbound: &Outbound) -> Self {
+        Self {
+            name: name.into(),
+            outbound: outbound.clone(),
+            limits: Limits {
+                timeout,
+                body_size: MAX_BODY_SIZE,
+            },
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The call counts as a success only if `read` takes the reply.
+    pub async fn call<T>(
+        &self,
+        call: &'static str,
+        request: Request,
+        read: impl FnOnce(Reply) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let started = Instant::now();
+        let reply = self.outbound.send(request, self.limits).await;
+        let result = reply.map_err(Error::from).and_then(read);
+        metrics::upstream_call(&self.name, call, result.is_ok(), started.elapsed());
+        result
+    }
+
+    /// For a provider that publishes nothing to read, any answer but a server error will do.
+    pub async fn reach(&self, url: &Url) -> Result<(), Error> {
+        match self.outbound.get(url, self.limits).await {
+            Ok(reply) if reply.status().is_server_error() => {
+                Err(reply::unexpected("the token endpoint", &reply))
+            }
+            Err(error) if !matches!(error.fault, Fault::Redirect(_)) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(super) fn get(url: &Url) -> Result<Request, Error> {
+    finish(asking_for_json(Method::GET, url), Vec::new())
+}
+
+pub(super) fn get_with_token(url: &Url, access_token: &str) -> Result<Request, Error> {
+    let authorization = sensitive(&format!("Bearer {access_token}"))?;
+    let request = asking_for_json(Method::GET, url).header(AUTHORIZATION, authorization);
+    finish(request, Vec::new())
+}
+
+pub(super) fn post_form(
+    url: &Url,
+    credentials: &Credentials<'_>,
+    fields: &[(&str, &str)],
+) -> Result<Request, Error> {
+    let mut request = asking_for_json(Method::POST, url)
+        .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+    let mut form = form_urlencoded::Serializer::new(String::new());
+    form.extend_pairs(fields);
+    match credentials.secret {
+        Some(secret) if !credentials.in_body => {
+            request = request.header(AUTHORIZATION, basic(credentials.client_id, secret)?);
+        }
+        secret => {
+            form.append_pair("client_id", credentials.client_id)
+                .extend_pairs(secret.map(|secret| ("client_secret", secret.expose())));
+        }
+    }
+    finish(request, form.finish().into_bytes())
+}
+
+/// RFC 6749 §2.3.1: both halves are form-encoded first.
+pub(super) fn basic(client_id: &str, secret: &Secret) -> Result<HeaderValue, Error> {
+    let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    let pair = format!("{}:{}", encode(client_id), encode(secret.expose()));
+    sensitive(&format!("Basic {}", STANDARD.encode(pair)))
+}
+
+pub(super) fn asking_for_json(method: Method, url: &Url) -> Builder {
+    http::Request::builder()
+        .method(method)
+        .uri(url.as_str())
+        .header(ACCEPT, "application/json")
+}
+
+pub(super) fn finish(request: Builder, body: Vec<u8>) -> Result<Request, Error> {
+    request.body(body).map_err(Error::invalid)
+}
+
+fn sensitive(text: &str) -> Result<HeaderValue, Error> {
+    let mut value = HeaderValue::from_str(text).map_err(Error::invalid)?;
+    value.set_sensitive(true);
+    Ok(value)
+}

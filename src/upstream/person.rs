@@ -1,0 +1,139 @@
+//! From a code or a refresh token to what the provider says of the person.
+
+use super::endpoints::{Endpoints, speaks_openid};
+use super::{Error, Pending, Tokens, UnverifiedIdToken, Upstream, github, userinfo};
+use crate::claims::Sources;
+use crate::config::Provider;
+use crate::json::Object;
+
+pub struct SignedIn {
+    pub tokens: Tokens,
+    pub claims: Sources,
+}
+
+pub struct Refreshed {
+    pub tokens: Tokens,
+    pub id_token: Option<UnverifiedIdToken>,
+}
+
+impl Upstream {
+    pub async fn redeem(&self, code: &str, pending: &Pending) -> Result<SignedIn, Error> {
+        let endpoints = self.endpoints.get().await?;
+        let asked_at = self.clock.now();
+        let reply = self.exchange_code(&endpoints, code, pending).await?;
+        let mut tokens =
+            Tokens::asking_for(&pending.scopes).updated(&reply, self.config.provider, asked_at);
+
+        let nonce = pending.nonce.as_deref();
+        let id_token = match reply.extra_fields().id_token.clone().map(UnverifiedIdToken) {
+            Some(token) => self.verify_id_token(&endpoints, &token, nonce).await?,
+            None if nonce.is_some() && speaks_openid(&self.config) => {
+                return Err(Error::invalid("the token endpoint sent no ID token"));
+            }
+            None => None,
+        };
+        tokens.subject = id_token.as_ref().and_then(userinfo::subject);
+
+        let claims = Sources {
+            access_token: userinfo::claims_in(&tokens.access_token),
+            userinfo: self.read_userinfo(&endpoints, &tokens).await?,
+            id_token,
+        };
+        tokens.fits_userinfo = claims.userinfo.is_some();
+        if !self.admits_tenant(&claims) {
+            return Err(Error::Tenant);
+        }
+        Ok(SignedIn { tokens, claims })
+    }
+
+    /// Makes one call and verifies nothing: the old refresh token may now be spent, so the new
+    /// one must be stored before anything else can fail.
+    pub async fn refresh(&self, tokens: &Tokens) -> Result<Refreshed, Error> {
+        let Some(refresh_token) = &tokens.refresh_token else {
+            return Err(Error::invalid("the provider gave no refresh token"));
+        };
+        let endpoints = self.endpoints.get().await?;
+        let asked_at = self.clock.now();
+        let reply = self
+            .exchange_refresh_token(&endpoints, refresh_token, &tokens.asked_scopes)
+            .await?;
+        Ok(Refreshed {
+            tokens: tokens.updated(&reply, self.config.provider, asked_at),
+            id_token: reply.extra_fields().id_token.clone().map(UnverifiedIdToken),
+        })
+    }
+
+    /// Only the sources that say something new; see [`Sources::refreshed`].
+    pub async fn current_claims(
+        &self,
+        tokens: &Tokens,
+        id_token: Option<&UnverifiedIdToken>,
+    ) -> Result<Sources, Error> {
+        let endpoints = self.endpoints.get().await?;
+        let mut claims = Sources::default();
+        if let Some(token) = id_token.filter(|_| tokens.subject.is_some()) {
+            claims.id_token = self.verify_id_token(&endpoints, token, None).await?;
+            check_same_person(tokens, claims.id_token.as_ref(), "the new ID token")?;
+        }
+        if tokens.can_refresh() {
+            let held = userinfo::claims_in(&tokens.access_token);
+            claims.access_token = Some(held.unwrap_or_default());
+        }
+        // An access token that is due to be refused, and cannot be replaced, tells nothing.
+        let is_due = |end| end <= self.clock.now();
+        if tokens.can_refresh() || !tokens.expires_at.is_some_and(is_due) {
+            claims.userinfo = self.read_userinfo(&endpoints, tokens).await?;
+        }
+        Ok(claims)
+    }
+
+    async fn read_userinfo(
+        &self,
+        endpoints: &Endpoints,
+        tokens: &Tokens,
+    ) -> Result<Option<Object>, Error> {
+        let Some(url) = &endpoints.userinfo else {
+            return Ok(None);
+        };
+        let answer = match self.config.provider {
+            Provider::GitHub => github::person(&self.peer, url, tokens).await,
+            _ => userinfo::fetch(&self.peer, url, tokens).await,
+        };
+        let claims = match answer {
+            // The token is meant for another API, and the ID token says who the person is.
+            Err(Error::TokenRefused(_)) if tokens.subject.is_some() && !tokens.fits_userinfo => {
+                return Ok(None);
+            }
+            answer => answer?,
+        };
+        if tokens.subject.is_none() {
+            self.check_names_somebody(&claims, tokens)?;
+        }
+        check_same_person(tokens, Some(&claims), "userinfo")?;
+        Ok(Some(claims))
+    }
+
+    /// Else a stray `{}` would read as a person who has lost every claim, and end their session.
+    fn check_names_somebody(&self, claims: &Object, tokens: &Tokens) -> Result<(), Error> {
+        let path = &self.config.source.subject_claim;
+        let names = |claims: &Object| path.find(claims).is_some();
+        if names(claims) || userinfo::claims_in(&tokens.access_token).is_some_and(|c| names(&c)) {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "userinfo has no `{path}`; check `subject_claim`"
+        )))
+    }
+}
+
+/// OpenID Connect Core §5.3.2 and §12.2.
+fn check_same_person(tokens: &Tokens, claims: Option<&Object>, source: &str) -> Result<(), Error> {
+    match (&tokens.subject, claims) {
+        (Some(first), Some(claims)) if userinfo::subject(claims).as_ref() != Some(first) => {
+            Err(Error::Invalid(format!(
+                "{source} has another `sub` than the first ID token"
+            )))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,128 @@
+//! A value that is fetched when first needed, renewed when old, and kept through outages.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+
+use super::Error;
+
+/// How long a failure answers for the provider, so that one in trouble is not hammered.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+type Outcome<T> = Result<Arc<T>, Error>;
+type Attempt<T> = Shared<BoxFuture<'static, Outcome<T>>>;
+type Fetch<T> = dyn Fn(Option<Arc<T>>) -> BoxFuture<'static, Result<T, Error>> + Send + Sync;
+
+pub(super) struct Remote<T> {
+    fetch: Box<Fetch<T>>,
+    max_age: Duration,
+    state: Arc<Mutex<State<T>>>,
+}
+
+struct State<T> {
+    good: Option<(Instant, Arc<T>)>,
+    /// Of the last attempt, if it failed.
+    failure: Option<(Instant, Error)>,
+    under_way: Option<Attempt<T>>,
+}
+
+impl<T: Send + Sync + 'static> Remote<T> {
+    /// `fetch` is given the value that it will replace.
+    pub fn new<F>(
+        max_age: Duration,
+        fetch: impl Fn(Option<Arc<T>>) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<T, Error>> + Send + 'static,
+    {
+        Self {
+            fetch: Box::new(move |previous| fetch(previous).boxed()),
+            max_age,
+            state: Arc::new(Mutex::new(State {
+                good: None,
+                failure: None,
+                under_way: None,
+            })),
+        }
+    }
+
+    /// An old value is renewed first. During an outage it is returned at once.
+    pub async fn get(&self) -> Outcome<T> {
+        let (attempt, old) = {
+            let mut state = lock(&self.state);
+            let good = state.good.clone();
+            match (good, state.failure.clone()) {
+                (Some((at, value)), _) if at.elapsed() < self.max_age => return Ok(value),
+                (Some((_, value)), Some((at, _))) => {
+                    if at.elapsed() >= RETRY_AFTER {
+                        drop(self.attempt(&mut state));
+                    }
+                    return Ok(value);
+                }
+                (None, Some((at, error))) if at.elapsed() < RETRY_AFTER => return Err(error),
+                (old, _) => (self.attempt(&mut state), old),
+            }
+        };
+        attempt
+            .await
+            .or_else(|error| old.map(|(_, value)| value).ok_or(error))
+    }
+
+    /// Starts a fetch, or joins the one under way.
+    pub fn fetch_now(&self) -> impl Future<Output = Outcome<T>> + use<T> {
+        self.attempt(&mut lock(&self.state))
+    }
+
+    /// The outcome of the fetch under way, else of the last one.
+    pub async fn latest(&self) -> Outcome<T> {
+        let attempt = {
+            let mut state = lock(&self.state);
+            match (&state.under_way, &state.failure, &state.good) {
+                (None, Some((_, error)), _) => return Err(error.clone()),
+                (None, None, Some((_, value))) => return Ok(value.clone()),
+                _ => self.attempt(&mut state),
+            }
+        };
+        attempt.await
+    }
+
+    /// A task of its own, so that callers who hang up can neither cancel nor multiply fetches.
+    fn attempt(&self, state: &mut State<T>) -> Attempt<T> {
+        if let Some(attempt) = &state.under_way {
+            return attempt.clone();
+        }
+        let fetching = (self.fetch)(state.good.as_ref().map(|(_, value)| value.clone()));
+        let shared_state = self.state.clone();
+        let task = tokio::spawn(async move {
+            let outcome = fetching.await.map(Arc::new);
+            lock(&shared_state).record(&outcome);
+            outcome
+        });
+        let attempt = task.map(|joined| joined.map_err(Error::outage)?);
+        state.under_way.insert(attempt.boxed().shared()).clone()
+    }
+}
+
+impl<T> State<T> {
+    fn record(&mut self, outcome: &Outcome<T>) {
+        self.under_way = None;
+        match outcome {
+            Ok(value) => {
+                self.good = Some((Instant::now(), value.clone()));
+                self.failure = None;
+            }
+            Err(error) => {
+                if self.good.is_some() && self.failure.is_none() {
+                    tracing::warn!(cause = %error, "a fetch failed; the last good copy stays in use");
+                }
+                self.failure = Some((Instant::now(), error.clone()));
+            }
+        }
+    }
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

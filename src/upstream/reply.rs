@@ -1,0 +1,66 @@
+//! Reading a provider's reply, and describing one without quoting it.
+
+use http::header::CONTENT_TYPE;
+use serde_json::Value;
+
+use super::Error;
+use crate::json::{self, Object};
+use crate::outbound::Reply;
+
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+const MAX_ERROR_CODE_LENGTH: usize = 40;
+
+/// The JSON object of a successful reply from `place`.
+pub(super) fn successful_object(place: &str, reply: &Reply) -> Result<Object, Error> {
+    object(reply)
+        .filter(|_| reply.status().is_success())
+        .ok_or_else(|| unexpected(place, reply))
+}
+
+/// The body decides, not `Content-Type`, which providers often get wrong.
+pub(super) fn value(reply: &Reply) -> Option<Value> {
+    let body = reply.body();
+    json::parse_unambiguous(body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body)).ok()
+}
+
+pub(super) fn object(reply: &Reply) -> Option<Object> {
+    match value(reply)? {
+        Value::Object(object) => Some(object),
+        _ => None,
+    }
+}
+
+pub(super) fn has_type(reply: &Reply, media_type: &str) -> bool {
+    let named = reply.headers().get(CONTENT_TYPE);
+    let named = named.and_then(|value| value.to_str().ok()?.split(';').next());
+    named.is_some_and(|named| named.trim().eq_ignore_ascii_case(media_type))
+}
+
+pub(super) fn unexpected(place: &str, reply: &Reply) -> Error {
+    Error::Outage(describe(place, reply))
+}
+
+pub(super) fn describe(place: &str, reply: &Reply) -> String {
+    let body = object(reply);
+    let content = match body.as_ref().map(error_code) {
+        Some(Some(code)) => format!("the error `{code}`"),
+        Some(None) => "JSON that is not what was asked for".to_owned(),
+        None if reply.body().is_empty() => "no body".to_owned(),
+        None if has_type(reply, "text/html") => "HTML".to_owned(),
+        None => "a body that is not a JSON object".to_owned(),
+    };
+    format!("{place} answered {} with {content}", reply.status())
+}
+
+/// The `error` member, which is passed on only if it is too plain to be a token.
+pub(super) fn error_code(body: &Object) -> Option<&str> {
+    let is_plain = |code: &&str| {
+        code.len() <= MAX_ERROR_CODE_LENGTH
+            && code.bytes().all(|c| c.is_ascii_lowercase() || c == b'_')
+    };
+    match body.get("error")? {
+        Value::Null | Value::Bool(false) => None,
+        Value::String(code) if code.is_empty() => None,
+        other => Some(other.as_str().filter(is_plain).unwrap_or("unrecognised")),
+    }
+}

@@ -1,0 +1,73 @@
+//! Providers name a granted scope otherwise than it was asked for.
+
+use crate::config::Provider;
+
+const GOOGLE_USERINFO: &str = "https://www.googleapis.com/auth/userinfo.";
+const MICROSOFT_GRAPH: &str = "https://graph.microsoft.com/";
+
+/// Whether a provider that answers with the scope `named` has granted the scope `asked`.
+pub(super) fn covers(provider: Provider, named: &str, asked: &str) -> bool {
+    let bare = |prefix: &str| [named, asked].map(|s| s.strip_prefix(prefix).unwrap_or(s));
+    match provider {
+        Provider::Google => matches!(bare(GOOGLE_USERINFO), [named, asked] if named == asked),
+        Provider::Entra => {
+            let [named, asked] = bare(MICROSOFT_GRAPH);
+            // `.default` stands for whatever the app was given at that API.
+            named.eq_ignore_ascii_case(asked) || asked.ends_with(".default")
+        }
+        Provider::GitHub => named == asked || github_includes(named, asked),
+        _ => named == asked,
+    }
+}
+
+/// GitHub leaves out a scope that another one includes.
+fn github_includes(wide: &str, narrow: &str) -> bool {
+    match (wide.split_once(':'), narrow.split_once(':')) {
+        (Some(("admin", of)), Some(("write" | "read", thing)))
+        | (Some(("write", of)), Some(("read", thing))) => of == thing,
+        (None, Some(("read", thing) | (thing, _))) => wide == thing,
+        (None, None) => {
+            wide == "repo"
+                && matches!(
+                    narrow,
+                    "public_repo" | "repo_deployment" | "security_events"
+                )
+        }
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scope_is_known_by_its_providers_other_names_only() {
+        use Provider::{Entra, GitHub, Google, Oidc};
+        let email = "https://www.googleapis.com/auth/userinfo.email";
+        for (provider, named, asked, expected) in [
+            (Oidc, "a", "a", true),
+            (Oidc, "A", "a", false),
+            (Oidc, email, "email", false),
+            (Google, email, "email", true),
+            (Google, email, "profile", false),
+            (
+                Entra,
+                "https://graph.microsoft.com/User.Read",
+                "user.read",
+                true,
+            ),
+            (Entra, "api://other/User.Read", "User.Read", false),
+            (Entra, "api://app/Files.Read", "api://app/.default", true),
+            (GitHub, "user", "user:email", true),
+            (GitHub, "user", "read:user", true),
+            (GitHub, "admin:org", "read:org", true),
+            (GitHub, "repo", "public_repo", true),
+            (GitHub, "read:org", "admin:org", false),
+            (GitHub, "admin:gpg_key", "read:org", false),
+            (GitHub, "public_repo", "repo", false),
+        ] {
+            assert_eq!(covers(provider, named, asked), expected, "{named} {asked}");
+        }
+    }
+}

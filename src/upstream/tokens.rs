@@ -1,0 +1,75 @@
+//! A provider's tokens for one session. They have no `Debug`, so that no log can show them.
+
+use std::time::Duration;
+
+use oauth2::TokenResponse;
+use serde::{Deserialize, Serialize};
+
+use super::scopes;
+use super::token_endpoint::TokenReply;
+use crate::clock::Timestamp;
+use crate::config::Provider;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tokens {
+    pub(super) access_token: String,
+    pub(super) refresh_token: Option<String>,
+    /// Of the access token.
+    pub expires_at: Option<Timestamp>,
+    pub refresh_expires_at: Option<Timestamp>,
+    pub(super) asked_scopes: Vec<String>,
+    /// Those of `asked_scopes` that the provider granted.
+    pub(super) granted_scopes: Vec<String>,
+    /// The first ID token's `sub`, with which all later answers must agree.
+    pub(super) subject: Option<String>,
+    /// Whether userinfo took the first access token. One meant for another API is never taken.
+    pub(super) fits_userinfo: bool,
+}
+
+impl Tokens {
+    pub fn access_token(&self) -> &str {
+        &self.access_token
+    }
+
+    pub fn can_refresh(&self) -> bool {
+        self.refresh_token.is_some()
+    }
+
+    /// Whether the provider granted a scope that was asked of it.
+    pub fn grants(&self, scope: &str) -> bool {
+        self.granted_scopes.iter().any(|granted| granted == scope)
+    }
+
+    pub(super) fn asking_for(scopes: &[String]) -> Self {
+        Self {
+            asked_scopes: scopes.to_vec(),
+            granted_scopes: scopes.to_vec(),
+            ..Self::default()
+        }
+    }
+
+    /// RFC 6749 §5.1 and §6: a refresh token or scopes that the reply leaves out stay as they were.
+    pub(super) fn updated(&self, reply: &TokenReply, provider: Provider, now: Timestamp) -> Self {
+        let mut tokens = self.clone();
+        tokens
+            .access_token
+            .clone_from(reply.access_token().secret());
+        tokens.expires_at = reply.expires_in().map(|life| now + life);
+        let refresh_life = reply.extra_fields().refresh_expires_in;
+        if reply.refresh_token().is_some() || refresh_life.is_some() {
+            tokens.refresh_expires_at = refresh_life.map(|life| now + Duration::from_secs(life));
+        }
+        if let Some(refresh_token) = reply.refresh_token() {
+            tokens.refresh_token = Some(refresh_token.secret().clone());
+        }
+        if let Some(named) = reply.scopes() {
+            let is_granted = |asked: &&String| {
+                let covers = |named: &oauth2::Scope| scopes::covers(provider, named, asked);
+                named.iter().any(covers) || (*asked == "offline_access" && tokens.can_refresh())
+            };
+            let granted = self.asked_scopes.iter().filter(is_granted);
+            tokens.granted_scopes = granted.cloned().collect();
+        }
+        tokens
+    }
+}

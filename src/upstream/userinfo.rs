@@ -1,0 +1,86 @@
+//! Claims that a provider gives without a signature that the gateway checks: userinfo, and what
+//! an access token holds. Both come straight from the provider, over TLS.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::StatusCode;
+use serde_json::Value;
+use url::Url;
+
+use super::peer::{self, Peer};
+use super::{Error, Tokens, reply};
+use crate::json::{self, Object};
+use crate::outbound::Reply;
+
+const PLACE: &str = "the userinfo endpoint";
+
+pub(super) async fn fetch(peer: &Peer, url: &Url, tokens: &Tokens) -> Result<Object, Error> {
+    let request = peer::get_with_token(url, &tokens.access_token)?;
+    let read = |reply| read(&reply, tokens);
+    peer.call("userinfo", request, read).await
+}
+
+fn read(reply: &Reply, tokens: &Tokens) -> Result<Object, Error> {
+    match reply.status() {
+        StatusCode::UNAUTHORIZED => return Err(unauthorized(PLACE, reply, tokens)),
+        StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN => {
+            return Err(Error::TokenRefused(reply::describe(PLACE, reply)));
+        }
+        _ => {}
+    }
+    let signed = || claims_in(str::from_utf8(reply.body()).ok()?.trim());
+    let mut claims = reply::object(reply)
+        .or_else(signed)
+        .filter(|_| reply.status().is_success())
+        .ok_or_else(|| reply::unexpected(PLACE, reply))?;
+    match reply::error_code(&claims).filter(|_| !claims.contains_key("sub")) {
+        Some("invalid_token") => Err(unauthorized(PLACE, reply, tokens)),
+        Some(_) => Err(reply::unexpected(PLACE, reply)),
+        None => {
+            repair(&mut claims);
+            Ok(claims)
+        }
+    }
+}
+
+/// A token that worked before and cannot be replaced is all there is of its grant.
+pub(super) fn unauthorized(place: &str, reply: &Reply, tokens: &Tokens) -> Error {
+    let cause = reply::describe(place, reply);
+    if tokens.fits_userinfo && !tokens.can_refresh() {
+        Error::GrantDead(cause)
+    } else {
+        Error::TokenRefused(cause)
+    }
+}
+
+/// The payload of a JWT, unchecked. `None` for any other token.
+pub(super) fn claims_in(token: &str) -> Option<Object> {
+    let (_header, rest) = token.split_once('.')?;
+    let (payload, _signature) = rest.split_once('.')?;
+    let payload = URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?;
+    let Value::Object(mut claims) = json::parse_unambiguous(&payload).ok()? else {
+        return None;
+    };
+    repair(&mut claims);
+    Some(claims)
+}
+
+/// Gives the standard claims their standard types.
+pub(super) fn repair(claims: &mut Object) {
+    if let Some(subject) = subject(claims) {
+        claims.insert("sub".to_owned(), subject.into());
+    }
+    if let Some(verified) = claims.get_mut("email_verified")
+        && let Some(word) = verified.as_str()
+    {
+        *verified = word.eq_ignore_ascii_case("true").into();
+    }
+}
+
+pub(super) fn subject(claims: &Object) -> Option<String> {
+    match claims.get("sub")? {
+        Value::String(text) if !text.is_empty() => Some(text.clone()),
+        Value::Number(number) if !number.is_f64() => Some(number.to_string()),
+        _ => None,
+    }
+}
