@@ -3,6 +3,7 @@
 mod backend;
 mod cors;
 mod dial;
+mod mcp;
 mod path;
 mod peer;
 mod pool;

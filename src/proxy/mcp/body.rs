@@ -1,0 +1,129 @@
+//! Reading a whole body, within a size and a time.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+use tokio::time::{Instant, timeout_at};
+
+use crate::refusal::{Code, Refusal};
+
+/// A backend may send its headers first, and work for a long time before its body.
+const PATIENCE_WITH_BACKEND: Duration = Duration::from_hours(1);
+
+/// Bytes a second. A body that is slower than this, once the patience is spent, is a trickle.
+const MIN_RATE: u64 = 16 * 1024;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub size: usize,
+    /// The longest silence.
+    pub patience: Duration,
+}
+
+impl Limits {
+    pub fn of_reply(self) -> Self {
+        Self {
+            patience: PATIENCE_WITH_BACKEND,
+            ..self
+        }
+    }
+}
+
+pub enum Unread {
+    /// The same body, from its start.
+    TooLarge(Body),
+    TooSlow,
+    Broken(axum::Error),
+}
+
+pub async fn read_request(body: Body, limits: Limits) -> Result<Bytes, Refusal> {
+    read(body, limits).await.map_err(|unread| match unread {
+        Unread::TooLarge(_) => Code::BodyTooLarge.because(format!(
+            "the body is larger than `limits.mcp_body_size`, {} bytes",
+            limits.size
+        )),
+        Unread::TooSlow => Code::RequestTimeout.because("the body arrived too slowly"),
+        Unread::Broken(error) => Code::InvalidRequest
+            .because("the body broke off")
+            .caused_by(error),
+    })
+}
+
+/// Memory grows with what arrives, never with what `Content-Length` promises.
+pub async fn read(mut body: Body, limits: Limits) -> Result<Bytes, Unread> {
+    if body.size_hint().lower() > limits.size as u64 {
+        return Err(Unread::TooLarge(body));
+    }
+    let start = Instant::now();
+    let mut whole = Vec::new();
+    while !body.is_end_stream() {
+        let earned = Duration::from_secs(whole.len() as u64 / MIN_RATE);
+        let deadline = Instant::now().min(start + earned) + limits.patience;
+        let frame = timeout_at(deadline, body.frame()).await;
+        let Some(frame) = frame.map_err(|_| Unread::TooSlow)? else {
+            break;
+        };
+        let chunk = frame
+            .map_err(Unread::Broken)?
+            .into_data()
+            .unwrap_or_default();
+        if whole.len() + chunk.len() > limits.size {
+            let begun = stream::iter([Ok(whole.into()), Ok(chunk)]);
+            let again = Body::from_stream(begun.chain(body.into_data_stream()));
+            return Err(Unread::TooLarge(again));
+        }
+        if whole.is_empty() && body.is_end_stream() {
+            return Ok(chunk);
+        }
+        whole.extend_from_slice(&chunk);
+    }
+    Ok(whole.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+
+    use super::*;
+
+    const LIMITS: Limits = Limits {
+        size: 4,
+        patience: Duration::from_millis(20),
+    };
+
+    fn chunked(chunks: &'static [&'static str]) -> Body {
+        Body::from_stream(stream::iter(chunks).map(|chunk| Ok::<_, Infallible>(*chunk)))
+    }
+
+    #[tokio::test]
+    async fn a_body_at_the_limit_is_read_and_one_past_it_is_given_back_whole() {
+        assert_eq!(
+            read(chunked(&["ab", "cd"]), LIMITS).await.ok().unwrap(),
+            "abcd"
+        );
+        for body in [chunked(&["ab", "cde", "f"]), Body::from("abcdef")] {
+            let Err(Unread::TooLarge(again)) = read(body, LIMITS).await else {
+                panic!("the limit was not kept");
+            };
+            assert_eq!(again.collect().await.unwrap().to_bytes(), "abcdef");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_trickle_is_given_up_though_it_is_never_silent_for_long() {
+        let trickle = stream::repeat(()).then(|()| async {
+            tokio::time::sleep(LIMITS.patience / 4).await;
+            Ok::<_, Infallible>("x")
+        });
+        let limits = Limits {
+            size: 1000,
+            ..LIMITS
+        };
+        let outcome = read(Body::from_stream(trickle), limits).await;
+        assert!(matches!(outcome, Err(Unread::TooSlow)));
+    }
+}

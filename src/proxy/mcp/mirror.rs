@@ -1,0 +1,102 @@
+//! `Mcp-Method` and `Mcp-Name` repeat the body. A backend may act on either, so they must agree.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::binding::SESSION_ID;
+use super::denial::Denial;
+use super::message::{Intent, Message, Messages};
+
+static METHOD: HeaderName = HeaderName::from_static("mcp-method");
+static NAME: HeaderName = HeaderName::from_static("mcp-name");
+
+pub fn check(headers: &HeaderMap, messages: &Messages) -> Result<(), Denial> {
+    match messages
+        .each
+        .iter()
+        .find_map(|message| disagreement(headers, message))
+    {
+        Some(header) => Err(Denial::header_mismatch(messages, header)),
+        None => Ok(()),
+    }
+}
+
+/// CGI and WSGI servers take `Mcp_Session_Id` for `Mcp-Session-Id`.
+pub fn remove_lookalikes(headers: &mut HeaderMap) {
+    let is_lookalike = |name: &&HeaderName| {
+        let name = name.as_str();
+        name.starts_with("mcp")
+            && name.contains('_')
+            && [&SESSION_ID, &METHOD, &NAME]
+                .iter()
+                .any(|real| *real == &*name.replace('_', "-"))
+    };
+    for name in headers
+        .keys()
+        .filter(is_lookalike)
+        .cloned()
+        .collect::<Vec<_>>()
+    {
+        headers.remove(name);
+    }
+}
+
+/// The header that says something other than `message`. Whether one may be missing depends on the
+/// protocol's version, and is left to the backend.
+fn disagreement(headers: &HeaderMap, message: &Message) -> Option<&'static str> {
+    let method = message.method.as_deref().unwrap_or_default();
+    if headers.get_all(&METHOD).iter().any(|sent| sent != method) {
+        return Some("Mcp-Method");
+    }
+    let name = match &message.intent {
+        Intent::Use(_, names) if method != "subscriptions/listen" => names.first()?,
+        _ => return None,
+    };
+    let mut sent = headers.get_all(&NAME).iter();
+    sent.any(|sent| !spells(sent, name)).then_some("Mcp-Name")
+}
+
+fn spells(sent: &HeaderValue, name: &str) -> bool {
+    let wrapped = sent.as_bytes().strip_prefix(b"=?base64?");
+    match wrapped.and_then(|rest| rest.strip_suffix(b"?=")) {
+        Some(encoded) => STANDARD
+            .decode(encoded)
+            .is_ok_and(|sent| sent == name.as_bytes()),
+        None => name.is_ascii() && sent == name,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn against(tool: &str, sent: &[(&HeaderName, &str)]) -> Option<&'static str> {
+        let headers = sent
+            .iter()
+            .map(|&(name, value)| (name.clone(), value.parse().unwrap()));
+        disagreement(&headers.collect(), &Message::tool_call(tool))
+    }
+
+    #[test]
+    fn headers_that_repeat_the_body_or_are_missing_agree() {
+        assert_eq!(against("a", &[]), None);
+        assert_eq!(against("a", &[(&METHOD, "tools/call"), (&NAME, "a")]), None);
+        assert_eq!(against("é", &[(&NAME, "=?base64?w6k=?=")]), None);
+    }
+
+    #[test]
+    fn any_header_that_says_something_else_disagrees() {
+        assert_eq!(against("a", &[(&METHOD, "tools/list")]), Some("Mcp-Method"));
+        for (tool, names) in [
+            ("a", &["A"][..]),
+            ("a", &["a", "b"]),
+            ("a", &["=?base64?Yg==?="]),
+            ("a", &["=?base64?!?="]),
+            ("=?base64?Yg==?=", &["=?base64?Yg==?="]),
+        ] {
+            let sent: Vec<_> = names.iter().map(|name| (&NAME, *name)).collect();
+            assert_eq!(against(tool, &sent), Some("Mcp-Name"), "{names:?}");
+        }
+    }
+}

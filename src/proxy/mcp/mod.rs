@@ -1,0 +1,207 @@
+//! MCP routes: who may hold a session, what each message may ask for, and what a list may show.
+
+mod binding;
+mod body;
+mod decision;
+mod denial;
+mod events;
+mod lists;
+mod mailbox;
+mod message;
+mod mirror;
+mod outline;
+mod reply;
+mod stream;
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use http::header::{ACCEPT, ACCEPT_ENCODING, ORIGIN, UPGRADE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method};
+
+pub use self::decision::Caller;
+pub use self::denial::Denial;
+pub use self::reply::Exchange;
+
+use self::binding::Binding;
+use self::body::Limits;
+use self::decision::Rules;
+use self::message::{Message, Messages};
+use super::backend::Backend;
+use crate::config::{self, Authorization, Config, PublicUrl};
+use crate::refusal::{Code, Refusal};
+use crate::seal::Sealer;
+
+const EVENT_STREAM: &str = "text/event-stream";
+
+/// One route of the kind `mcp`.
+pub struct Mcp {
+    site: Arc<Site>,
+    rules: Rules,
+    origins: Vec<String>,
+}
+
+/// What a response needs to know of its route, for as long as it streams.
+struct Site {
+    public_url: PublicUrl,
+    prefix: String,
+    backend: Option<Arc<Backend>>,
+    sealer: Arc<Sealer>,
+    limits: Limits,
+    /// Whether signing in again could change the credential that the backend gets.
+    passes_401: bool,
+}
+
+impl Mcp {
+    pub fn new(
+        config: &Config,
+        route: &config::Route,
+        prefix: &str,
+        sealer: Arc<Sealer>,
+        backend: Option<Arc<Backend>>,
+    ) -> Self {
+        let mut origins = route.cors_origins.clone();
+        origins.push(config.public_url.origin().into());
+        let site = Arc::new(Site {
+            public_url: config.public_url.clone(),
+            prefix: prefix.into(),
+            backend,
+            sealer,
+            limits: Limits {
+                size: config.limits.mcp_body_size,
+                patience: config.limits.header_timeout,
+            },
+            passes_401: matches!(
+                route.authorization,
+                Authorization::Upstream | Authorization::Original
+            ),
+        });
+        Self {
+            site,
+            rules: Rules::of(route),
+            origins,
+        }
+    }
+
+    /// Whether a rule reads the body, which forward-auth never sees.
+    pub fn needs_body(&self) -> bool {
+        self.rules.need_body()
+    }
+
+    /// Stops other sites' pages and DNS rebinding. A backend would refuse even a good `Origin`.
+    pub fn check_origin(&self, headers: &mut HeaderMap) -> Result<(), Refusal> {
+        let is_good = |sent: &HeaderValue| self.origins.iter().any(|it| it == "*" || it == sent);
+        if !headers.get_all(ORIGIN).iter().all(is_good) {
+            let reason = "this Origin is not among the route's `cors_origins`";
+            return Err(Code::AccessDenied.because(reason));
+        }
+        headers.remove(ORIGIN);
+        Ok(())
+    }
+
+    /// Decides on a request, and makes it ready for the backend.
+    pub async fn admit(
+        &self,
+        caller: &Caller<'_>,
+        head: &mut Parts,
+        body: Body,
+    ) -> Result<(Body, Exchange), Denial> {
+        mirror::remove_lookalikes(&mut head.headers);
+        let binding = self.site.binding(caller.subject);
+        let session = binding.unbind_session(&mut head.headers)?;
+        let endpoint = binding.unbind_endpoint(head)?;
+        let mut exchange = Exchange::new(self, caller, head, session);
+
+        let body = if self.needs_body() {
+            let inspected = self.inspect(caller, head, body, endpoint.is_some()).await;
+            let (body, messages) = inspected.map_err(|denial| denial.sent_to(endpoint))?;
+            exchange.expect_answers_to(messages);
+            body
+        } else {
+            body
+        };
+        if self.rules.enforce_policy || asks_for_events(head) {
+            // The reply will be read.
+            let plain = HeaderValue::from_static("identity");
+            head.headers.insert(ACCEPT_ENCODING, plain);
+        }
+        Ok((body, exchange))
+    }
+
+    /// The decision on a call of `tool` without arguments, for the dry run.
+    pub async fn decide_tool(&self, caller: &Caller<'_>, tool: &str) -> Result<(), Denial> {
+        let (mut head, ()) = http::Request::new(()).into_parts();
+        head.method = Method::POST;
+        self.rules.admit_to_transport(caller)?;
+        self.rules
+            .decide(caller, &head, &Message::tool_call(tool).into())
+            .await
+    }
+
+    async fn inspect(
+        &self,
+        caller: &Caller<'_>,
+        head: &Parts,
+        body: Body,
+        is_to_endpoint: bool,
+    ) -> Result<(Body, Messages), Denial> {
+        let is_transport = self.is_transport(&head.method, caller.path, is_to_endpoint);
+        if is_transport {
+            self.rules.admit_to_transport(caller)?;
+        } else {
+            (caller.http_policy)()?;
+        }
+        refuse_tunnel(head)?;
+        let body = body::read_request(body, self.site.limits).await?;
+        let with_arguments = caller.lua.is_some();
+        let messages = if is_transport && head.method == Method::POST {
+            Messages::read(&head.headers, &body, with_arguments)?
+        } else {
+            Messages::find(&head.headers, &body, with_arguments)?
+        };
+        mirror::check(&head.headers, &messages)?;
+        self.rules.decide(caller, head, &messages).await?;
+        caller.audit_tool_calls(&messages);
+        Ok((body.into(), messages))
+    }
+
+    fn is_transport(&self, method: &Method, path: &str, is_to_endpoint: bool) -> bool {
+        let rest = path.strip_prefix(&self.site.prefix);
+        let is_root = matches!(rest, Some("" | "/"));
+        match *method {
+            Method::POST => is_root || is_to_endpoint,
+            // Where every SDK puts the older transport's stream.
+            Method::GET => is_root || rest == Some("/sse"),
+            Method::DELETE => is_root,
+            _ => false,
+        }
+    }
+}
+
+impl Site {
+    fn binding<'a>(&'a self, subject: &'a str) -> Binding<'a> {
+        Binding {
+            sealer: &self.sealer,
+            subject,
+            route: &self.prefix,
+        }
+    }
+}
+
+/// What passes through a WebSocket is not read.
+fn refuse_tunnel(head: &Parts) -> Result<(), Refusal> {
+    let mut offers = head.headers.get_all(UPGRADE).iter();
+    // Java's client offers `h2c` with every request, and the gateway never takes that up.
+    if head.method == Method::CONNECT || offers.any(|offer| offer != "h2c") {
+        let reason = "this route reads each message, and takes no WebSocket";
+        return Err(Code::InvalidRequest.because(reason));
+    }
+    Ok(())
+}
+
+fn asks_for_events(head: &Parts) -> bool {
+    let mut accepted = head.headers.get_all(ACCEPT).iter();
+    head.method == Method::GET
+        && accepted.any(|types| types.to_str().is_ok_and(|it| it.contains(EVENT_STREAM)))
+}
