@@ -1,6 +1,7 @@
 //! The command line: a file for each command.
 
 mod failure;
+mod store;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -23,13 +24,18 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Work with the store as a whole
+    Store(store::Args),
+}
 
 /// Runs the command that the process's arguments name, and returns its exit code.
 #[must_use]
 pub fn run() -> ExitCode {
     let Cli { config, command } = Cli::parse();
-    let outcome: Outcome = match command {};
+    let outcome: Outcome = match command {
+        Command::Store(args) => store::run(args, &config),
+    };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 

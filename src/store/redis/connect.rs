@@ -194,7 +194,8 @@ impl Link {
         if let Some(connection) = &*current {
             return Ok(connection.clone());
         }
-        let connection = in_time(self.server.connect()).await?;
+        // Boxed, or every call would carry the room for a TLS handshake.
+        let connection = in_time(Box::pin(self.server.connect())).await?;
         Ok(current.insert(Arc::new(connection)).clone())
     }
 }

@@ -109,7 +109,8 @@ impl Place {
             .as_ref()
             .map_or("sqlite".into(), StoreServer::url);
         let outbound = Outbound::new(None).unwrap();
-        open_at(&url.parse().unwrap(), self.folder.path(), &outbound).await
+        let location = url.parse().unwrap();
+        Box::pin(open_at(&location, self.folder.path(), &outbound)).await
     }
 
     async fn wipe(&mut self) {

@@ -1,0 +1,82 @@
+//! `swapgate store copy`
+
+use std::path::Path;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{Failure, Outcome, block_on, print};
+use crate::config::{self, Config};
+use crate::outbound::Outbound;
+use crate::store::{self, copy, secret};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Copy a stopped gateway's store into an empty one, so that nobody is signed out
+    Copy {
+        /// A postgres://, redis:// or rediss:// URL, or `sqlite` for the config's `data_dir`
+        // Parsed here rather than by clap, whose error would show the password.
+        #[arg(
+            long,
+            value_name = "URL",
+            env = "SWAPGATE_COPY_TO",
+            hide_env_values = true
+        )]
+        to: String,
+    },
+}
+
+pub fn run(args: Args, config: &Path) -> Outcome {
+    let Action::Copy { to } = args.action;
+    let target = to.trim().parse();
+    let target = target.map_err(|advice| Failure::usage(format!("--to: {advice}")))?;
+    let config = Config::load(config).map_err(Failure::config)?;
+    if target == config.store {
+        return Err(Failure::usage(
+            "--to names the config's own store. Copy first, then change `store`",
+        ));
+    }
+    let _log = crate::telemetry::init(&config.log)?;
+    block_on(copy_to(&target, &config))
+}
+
+async fn copy_to(target: &config::Store, config: &Config) -> Outcome {
+    let nothing = || Failure::new("there is nothing to copy: check `store` and `data_dir`");
+    if config.store == config::Store::Sqlite && !store::has_database(&config.data_dir) {
+        return Err(nothing());
+    }
+    let outbound = Outbound::new(config.ca_file.as_deref()).map_err(Failure::usage)?;
+    let source = store::open(config, &outbound).await?;
+    let size = copy::size(&*source).await?;
+    if size == 0 {
+        return Err(nothing());
+    }
+    let target = store::open_at(target, &config.data_dir, &outbound).await;
+    let target = target.map_err(|error| Failure::new(format!("--to: {error}")))?;
+
+    let style =
+        ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} records, {eta} left");
+    let bar = ProgressBar::new(size).with_style(style.map_err(Failure::new)?);
+    let copied = copy::copy(&*source, &*target, || bar.inc(1)).await;
+    bar.finish_and_clear();
+    print(format_args!(
+        "copied {} records",
+        copied.map_err(Failure::new)?
+    ))?;
+
+    if config.secret.is_some() {
+        eprintln!("Now set `store` to the new one, and keep `secret` as it is.");
+    } else {
+        let file = secret::path(&config.data_dir);
+        eprintln!(
+            "Now set `store` to the new one, and `secret` to what {} holds.",
+            file.display()
+        );
+    }
+    Ok(())
+}
