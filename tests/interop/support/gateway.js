@@ -6,7 +6,7 @@ import { promisify } from "node:util";
 import { atEnd, temporaryFolder } from "./lifetime.js";
 import { launch, repository } from "./programs.js";
 import { startProvider } from "./provider.js";
-import { answers, freePort } from "./servers.js";
+import { accepts, freePort } from "./servers.js";
 
 const binary = resolve(repository, process.env.SWAPGATE_BIN ?? "target/debug/swapgate");
 
@@ -33,7 +33,7 @@ export async function startGateway(config, { url, port } = {}) {
   const program = launch(binary, ["serve", "-c", file]);
   // SIGTERM would wait for the streams that clients have left open.
   atEnd(() => program.stop("SIGKILL"));
-  await program.until("being ready", async () => (await answers(`http://${address}/readyz`))?.ok);
+  await program.until("listening", () => accepts(port));
 
   return {
     url,

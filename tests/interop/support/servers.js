@@ -30,6 +30,13 @@ export async function serve(handler) {
   return { server, url: `http://127.0.0.1:${server.address().port}` };
 }
 
+/** `server` is one of node:https or node:http2. */
+export async function serveTls(server) {
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  atEnd(() => server.close());
+  return { url: `https://127.0.0.1:${server.address().port}` };
+}
+
 /** A backend that answers with the request that it got, and keeps a list of them. */
 export async function startEchoBackend() {
   const requests = [];
@@ -41,8 +48,6 @@ export async function startEchoBackend() {
   });
   return { ...backend, requests };
 }
-
-export const answers = (url) => fetch(url, { redirect: "manual" }).catch(() => undefined);
 
 export async function accepts(port) {
   const socket = connect(port, "127.0.0.1");
