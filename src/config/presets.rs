@@ -52,6 +52,7 @@ const GITHUB: Preset = Preset {
         authorization_url = "https://github.com/login/oauth/authorize"
         token_url = "https://github.com/login/oauth/access_token"
         userinfo_url = "https://api.github.com/user"
+        token_auth = "post"
         scopes = ["read:user", "user:email", "read:org"]
         offline_access = false
         subject_claim = "id"
@@ -65,6 +66,7 @@ const GOOGLE: Preset = Preset {
     display_name: Some("Google"),
     defaults: r#"
         issuer = "https://accounts.google.com"
+        token_auth = "post"
         offline_access = false
         authorize_params = { access_type = "offline", prompt = "consent" }
     "#,
@@ -75,7 +77,7 @@ const GOOGLE: Preset = Preset {
 
 const ENTRA: Preset = Preset {
     display_name: Some("Microsoft"),
-    defaults: "",
+    defaults: r#"token_auth = "post""#,
     example_issuer: Some("https://login.microsoftonline.com/TENANT-ID/v2.0"),
     register_at: "the Entra admin center, under App registrations, as a \"Web\" redirect URI",
 };
@@ -89,7 +91,7 @@ const OKTA: Preset = Preset {
 
 const AUTH0: Preset = Preset {
     display_name: Some("Auth0"),
-    defaults: "",
+    defaults: r#"token_auth = "post""#,
     example_issuer: Some("https://example.eu.auth0.com/"),
     register_at: "the Auth0 dashboard, in a regular web application's \"Allowed Callback URLs\"",
 };

@@ -110,3 +110,29 @@ async fn find(peer: &Peer, issuer: &Url) -> Result<Object, Error> {
         openid.path()
     )))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_discovered_url_may_be_plain_http_only_where_the_issuer_may() {
+        for (url, is_on_loopback, allow_insecure_http, expected) in [
+            ("https://login.example/token", false, false, true),
+            ("http://login.example/token", false, false, false),
+            ("http://login.example/token", true, false, false),
+            ("http://login.example/token", false, true, true),
+            ("http://127.0.0.1/token", true, false, true),
+            ("http://127.0.0.1/token", false, false, false),
+            ("file:///token", true, true, false),
+        ] {
+            let discovery = Discovery {
+                document: Object::from_iter([("token_endpoint".to_owned(), url.into())]),
+                allow_insecure_http,
+                is_on_loopback,
+            };
+            let found = discovery.required("token_endpoint", None);
+            assert_eq!(found.is_ok(), expected, "{url}");
+        }
+    }
+}

@@ -20,6 +20,7 @@ mod reply;
 mod revocation;
 mod scopes;
 mod token_endpoint;
+mod token_reply;
 mod tokens;
 mod userinfo;
 

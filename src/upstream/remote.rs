@@ -126,3 +126,72 @@ impl<T> State<T> {
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    /// Gives each fetch its number, and fails those in `failing`.
+    fn counting(max_age: Duration, failing: &'static [usize]) -> Remote<usize> {
+        let count = AtomicUsize::new(0);
+        Remote::new(max_age, move |_| {
+            let number = count.fetch_add(1, Ordering::SeqCst) + 1;
+            let fails = failing.contains(&number);
+            std::future::ready(if fails {
+                Err(Error::outage(number))
+            } else {
+                Ok(number)
+            })
+        })
+    }
+
+    fn date_failure(remote: &Remote<usize>, at: Instant) {
+        lock(&remote.state).failure.as_mut().unwrap().0 = at;
+    }
+
+    fn a_moment_ago() -> Instant {
+        Instant::now().checked_sub(RETRY_AFTER).unwrap()
+    }
+
+    #[tokio::test]
+    async fn callers_share_a_fetch_even_if_the_first_hangs_up() {
+        let remote = counting(Duration::MAX, &[]);
+
+        assert!(remote.get().now_or_never().is_none());
+        let values = join_all((0..5).map(|_| remote.get())).await;
+
+        assert!(values.into_iter().all(|value| *value.unwrap() == 1));
+        assert_eq!(*remote.get().await.unwrap(), 1);
+    }
+
+    #[tokio::test]
+    async fn an_old_value_is_renewed_and_is_kept_when_that_fails() {
+        let remote = counting(Duration::ZERO, &[3]);
+        for expected in [1, 2, 2] {
+            assert_eq!(*remote.get().await.unwrap(), expected);
+        }
+        assert!(remote.latest().await.is_err());
+
+        date_failure(&remote, a_moment_ago());
+        let without_a_wait = remote.get().now_or_never().unwrap();
+
+        assert_eq!(*without_a_wait.unwrap(), 2);
+        assert_eq!(*remote.latest().await.unwrap(), 4);
+    }
+
+    #[tokio::test]
+    async fn a_failure_answers_for_a_moment_and_then_is_tried_again() {
+        let remote = counting(Duration::MAX, &[1]);
+        assert!(remote.get().await.is_err());
+
+        date_failure(&remote, Instant::now() + Duration::from_hours(1));
+        assert!(remote.get().await.is_err());
+
+        date_failure(&remote, a_moment_ago());
+        assert_eq!(*remote.get().await.unwrap(), 2);
+    }
+}

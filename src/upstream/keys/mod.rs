@@ -244,3 +244,6 @@ impl From<VerifyError> for Refusal {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;
