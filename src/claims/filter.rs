@@ -74,20 +74,21 @@ impl Filter {
         }
     }
 
-    /// What checks and `user.attr` see of the upstream's claims: all but the protected names,
-    /// whatever the settings, so that no setting here can switch a check off.
-    pub fn unfiltered(&self, sources: &Sources) -> Object {
+    /// What checks and `user.attr` see: a token's claims, over all of its session's but the
+    /// protected ones. So no setting here can switch a check off.
+    pub fn view(&self, token: Object, sources: &Sources) -> Object {
         let sources: Vec<_> = self
             .by_strength(sources)
             .map(|(_, source)| source)
             .collect();
-        let mut view = Object::new();
+        let has_pair = token.contains_key(EMAIL) && token.contains_key(EMAIL_VERIFIED);
+        let mut view = token;
         for (name, value) in sources.iter().copied().flatten() {
             if !self.is_reserved(name) && view.get(name).is_none_or(Value::is_null) {
                 view.insert(name.clone(), value.clone());
             }
         }
-        if view.get(EMAIL_VERIFIED).is_some_and(|flag| !flag.is_null()) {
+        if !has_pair && view.get(EMAIL_VERIFIED).is_some_and(|flag| !flag.is_null()) {
             let address = view.get(EMAIL).filter(|address| !address.is_null());
             match verdict_on(address, &sources, |flag| !flag.is_null()) {
                 Some(flag) => view.insert(EMAIL_VERIFIED.into(), flag.clone()),

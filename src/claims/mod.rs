@@ -5,6 +5,8 @@ mod embed;
 mod filter;
 mod reserved;
 mod sources;
+#[cfg(test)]
+mod tests;
 
 pub use dropped::{Dropped, Filtered, Rule};
 pub use embed::{Facts, TokenUse, embed};

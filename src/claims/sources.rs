@@ -62,14 +62,13 @@ impl Sources {
     #[must_use]
     pub fn refreshed(&self, fresh: Self) -> Self {
         let lost = self.names_lost_in(&fresh);
-        let carry = |old: &Option<Object>, new: &Option<Object>| {
-            new.clone()
-                .or_else(|| Some(fresh.update(old.as_ref()?, &lost)))
-        };
+        let stale = |old: &Option<Object>| Some(fresh.update(old.as_ref()?, &lost));
+        let [access_token, id_token, userinfo] =
+            [&self.access_token, &self.id_token, &self.userinfo].map(stale);
         Self {
-            access_token: carry(&self.access_token, &fresh.access_token),
-            id_token: carry(&self.id_token, &fresh.id_token),
-            userinfo: carry(&self.userinfo, &fresh.userinfo),
+            access_token: fresh.access_token.or(access_token),
+            id_token: fresh.id_token.or(id_token),
+            userinfo: fresh.userinfo.or(userinfo),
         }
     }
 

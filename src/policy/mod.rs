@@ -10,6 +10,8 @@ mod reading;
 mod rules;
 mod statements;
 mod template;
+#[cfg(test)]
+mod tests;
 
 pub use glob::Glob;
 pub use issuing::Issuing;

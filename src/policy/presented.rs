@@ -1,9 +1,8 @@
 //! A verified credential's claims, as checks and `user.attr` see them.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::claims::Sources;
+use crate::claims::{Filter, Sources};
 use crate::config::CredentialKind;
 use crate::json::Object;
 
@@ -14,8 +13,8 @@ pub struct Presented(Arc<View>);
 struct View {
     kind: CredentialKind,
     claims: Object,
-    /// The names that the session has and the token lacks.
-    from_session: BTreeSet<String>,
+    /// The names in the credential itself, where `claims` has more.
+    own_names: Option<Vec<String>>,
 }
 
 impl Presented {
@@ -24,7 +23,7 @@ impl Presented {
         Self(Arc::new(View {
             kind,
             claims,
-            from_session: BTreeSet::new(),
+            own_names: None,
         }))
     }
 
@@ -36,17 +35,11 @@ impl Presented {
         Self::new(CredentialKind::Basic, claims)
     }
 
-    pub(super) fn with_session(token: Object, mut upstream: Object) -> Self {
-        let from_session = upstream
-            .keys()
-            .filter(|name| !token.contains_key(*name))
-            .cloned()
-            .collect();
-        upstream.extend(token);
+    pub(super) fn with_session(token: Object, sources: &Sources, filter: &Filter) -> Self {
         Self(Arc::new(View {
             kind: CredentialKind::Jwt,
-            claims: upstream,
-            from_session,
+            own_names: Some(token.keys().cloned().collect()),
+            claims: filter.view(token, sources),
         }))
     }
 
@@ -60,9 +53,11 @@ impl Presented {
 
     /// The names in the credential itself.
     pub(super) fn own_names(&self) -> impl Iterator<Item = &String> {
-        self.0
-            .claims
+        let View {
+            claims, own_names, ..
+        } = &*self.0;
+        claims
             .keys()
-            .filter(|name| !self.0.from_session.contains(*name))
+            .filter(move |name| own_names.as_ref().is_none_or(|own| own.contains(name)))
     }
 }

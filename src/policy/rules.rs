@@ -97,7 +97,7 @@ impl Rules {
 
     /// A token or a cookie of a session, whose upstream claims checks see too.
     pub fn presented_with_session(&self, token: Object, sources: &Sources) -> Presented {
-        Presented::with_session(token, self.filter.unfiltered(sources))
+        Presented::with_session(token, sources, &self.filter)
     }
 
     /// Runs the top-level checks, then those of the route at `path`. Gives the actor that they found.

@@ -1,0 +1,23 @@
+mod filter;
+mod properties;
+mod sources;
+
+use serde_json::Value;
+
+use super::{Filter, Sources};
+use crate::config::Config;
+
+/// From the access token's, the ID token's and userinfo's claims; null is a source that is absent.
+fn sources(three: &Value) -> Sources {
+    let source = |at: usize| three[at].as_object().cloned();
+    Sources {
+        access_token: source(0),
+        id_token: source(1),
+        userinfo: source(2),
+    }
+}
+
+fn filter(settings: &str) -> Filter {
+    let config = Config::for_test(&format!("[claims]\n{settings}"));
+    Filter::new(&config.claims, config.embed.as_ref())
+}

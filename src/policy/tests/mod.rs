@@ -1,0 +1,73 @@
+mod admission;
+mod checks;
+mod embedding;
+mod lua;
+mod mistakes;
+mod permissions;
+mod properties;
+mod roles;
+
+use serde_json::{Value, json};
+
+use super::{NotAdmitted, Permissions, Presented, Principal, Rules};
+use crate::claims::Sources;
+use crate::config::{Config, CredentialKind};
+use crate::json::Object;
+
+/// `toml` starts inside the table of the upstream `corp`, which admits anyone unless it says otherwise.
+fn config(toml: &str) -> Config {
+    let admit = if toml.starts_with("admit") {
+        ""
+    } else {
+        "admit = ['*']\n"
+    };
+    Config::for_test(&format!(
+        "[upstreams.corp]\nissuer = 'https://corp.test'\nclient_id = 'gateway'\n{admit}{toml}"
+    ))
+}
+
+fn rules(toml: &str) -> Rules {
+    Rules::compile(&config(toml)).unwrap()
+}
+
+fn object(value: &Value) -> Object {
+    value.as_object().cloned().unwrap()
+}
+
+/// An ID token with these claims, whose subject is `ann` unless they have another.
+fn signed_in(claims: &Value) -> Sources {
+    let mut id_token = object(claims);
+    id_token.entry("sub").or_insert(json!("ann"));
+    Sources {
+        id_token: Some(id_token),
+        ..Sources::default()
+    }
+}
+
+fn admit(toml: &str, claims: &Value) -> Result<Principal, NotAdmitted> {
+    rules(toml).admit_upstream("corp", &signed_in(claims))
+}
+
+fn jwt(claims: &Value) -> Presented {
+    Presented::new(CredentialKind::Jwt, object(claims))
+}
+
+fn permissions(rules: &Rules, claims: &Value, account: &str) -> Permissions {
+    let principal = rules.admit_upstream("corp", &signed_in(claims)).unwrap();
+    rules.permissions(&principal, &jwt(claims), account)
+}
+
+/// A policy that `role` has, from statements such as `allow http.get,http.put http:/a`.
+fn policy(role: &str, statements: &[&str]) -> String {
+    let statement = |line: &&str| {
+        let [effect, actions, resource] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            panic!("not a statement: {line}")
+        };
+        let actions: Vec<_> = actions.split(',').collect();
+        format!("{{ effect = '{effect}', actions = {actions:?}, resources = ['{resource}'] }},\n")
+    };
+    let statements: String = statements.iter().map(statement).collect();
+    format!(
+        "[[policies]]\nid = '{role}'\nstatements = [\n{statements}]\n[[bindings]]\nrole = '{role}'\npolicies = ['{role}']\n"
+    )
+}
