@@ -25,6 +25,9 @@ impl Limits {
     };
 }
 
+/// A longer gap between steps is mostly a thread that the system paused, which is not the
+/// script's fault: a busy machine must not refuse good requests.
+const MOST_PER_STEP: Duration = Duration::from_millis(10);
 /// Of a script's message, in characters.
 const MESSAGE_LIMIT: usize = 500;
 
@@ -34,7 +37,8 @@ thread_local! {
 
 struct Call {
     presented: Presented,
-    deadline: Instant,
+    time_left: Duration,
+    last_step: Instant,
     stop: Option<Stop>,
 }
 
@@ -55,7 +59,8 @@ pub(super) fn within_limits(
 ) -> Result<(), Stop> {
     CURRENT.set(Some(Call {
         presented: presented.clone(),
-        deadline: Instant::now() + limits.time,
+        time_left: limits.time,
+        last_step: Instant::now(),
         stop: None,
     }));
     let outcome = script();
@@ -68,9 +73,16 @@ pub(super) fn within_limits(
 
 /// Fails at every step from the first stop on, so that a `pcall` gains nothing by catching it.
 pub(super) fn step() -> mlua::Result<()> {
-    match with(|call| (call.stop.is_some(), Instant::now() > call.deadline))? {
-        (false, false) => Ok(()),
-        _ => stop(Stop::OutOfTime),
+    let may_go_on = with(|call| {
+        let before = std::mem::replace(&mut call.last_step, Instant::now());
+        let spent = call.last_step.duration_since(before).min(MOST_PER_STEP);
+        call.time_left = call.time_left.saturating_sub(spent);
+        call.stop.is_none() && !call.time_left.is_zero()
+    })?;
+    if may_go_on {
+        Ok(())
+    } else {
+        stop(Stop::OutOfTime)
     }
 }
 
