@@ -1,6 +1,10 @@
 //! The command line: a file for each command.
 
+mod check;
+mod completions;
 mod failure;
+mod init;
+mod schema;
 mod store;
 
 use std::path::PathBuf;
@@ -25,8 +29,16 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a first config, and say what to do next
+    Init(init::Args),
+    /// List every mistake in the config
+    Check(check::Args),
     /// Work with the store as a whole
     Store(store::Args),
+    /// Print the config's JSON Schema, for editors
+    Schema,
+    /// Print a completion script for a shell
+    Completions(completions::Args),
 }
 
 /// Runs the command that the process's arguments name, and returns its exit code.
@@ -34,7 +46,11 @@ enum Command {
 pub fn run() -> ExitCode {
     let Cli { config, command } = Cli::parse();
     let outcome: Outcome = match command {
+        Command::Init(args) => init::run(&args, &config),
+        Command::Check(args) => check::run(&args, &config),
         Command::Store(args) => store::run(args, &config),
+        Command::Schema => schema::run(),
+        Command::Completions(args) => completions::run(&args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine as _};
 use url::Url;
 
 use super::read::Reader;
@@ -18,6 +19,7 @@ pub fn complete(config: &mut Config, reader: &mut Reader<'_>) {
     }
     for (name, issuer) in &mut config.issuers {
         issuer.name.clone_from(name);
+        issuer.public_key = issuer.public_key.as_deref().map(as_pem);
     }
     for client in config.clients.values_mut() {
         split_words(&mut client.scopes);
@@ -127,6 +129,18 @@ fn load_script(lua: &mut Option<Lua>, file: Option<&Path>, table: &Key, reader: 
         Ok(source) => *lua = Some(Lua { source, key }),
         Err(error) => reader.mistakes.push(Mistake::unreadable(key, file, &error)),
     }
+}
+
+/// To fit a variable, a PEM is often put into base64, or has its line ends spelled `\n`.
+fn as_pem(key: &str) -> String {
+    let packed: String = key.split_whitespace().collect();
+    let unpacked = BASE64_STANDARD_NO_PAD.decode(packed.trim_end_matches('='));
+    let unpacked = unpacked
+        .ok()
+        .and_then(|bytes| String::from_utf8(bytes).ok());
+    let pem = unpacked.as_deref().unwrap_or(key).replace("\\n", "\n");
+    let lines = pem.trim_start_matches('\u{feff}').lines().map(str::trim);
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 fn trim_path(path: &mut String) {

@@ -4,6 +4,7 @@
 macro_rules! table {
     (
         $(#[doc = $about:literal])+
+        $(#[expect $expected:tt])?
         pub struct $name:ident {
             $($(#[doc = $doc:literal])+ pub $key:ident: $kind:ty $(= $default:tt)?,)+
         }
@@ -12,6 +13,7 @@ macro_rules! table {
     ) => {
         $(#[doc = $about])+
         #[derive(Clone, Debug, PartialEq)]
+        $(#[expect $expected])?
         pub struct $name {
             $($(#[doc = $doc])+ pub $key: $kind,)+
             $(pub $part: $part_kind,)?

@@ -72,11 +72,12 @@ impl ConfigFile {
             Node::parse(&document.text).map_err(|errors| document.report_syntax(&errors))?;
         let mut reader = Reader::new(Variables::new(&self.variables, &self.folder));
         document.overrides = read::apply_overrides(&mut root, &mut reader);
+        let mut mistakes = std::mem::take(&mut reader.mistakes);
         read::apply_presets(&mut root, reader.variables);
         let mut config: Config = reader.read(&root, &Key::default()).unwrap_or_default();
         complete(&mut config, &mut reader);
 
-        let mut mistakes = reader.mistakes;
+        Mistake::add_new(&mut mistakes, reader.mistakes);
         review(&config, &root, &mut mistakes);
         Mistake::add_new(&mut mistakes, also(&config));
         if mistakes.iter().any(Mistake::is_error) {

@@ -7,11 +7,16 @@ mod file;
 mod mistake;
 mod presets;
 mod read;
+#[cfg(test)]
+mod reference;
 mod report;
 mod restart;
 mod review;
+mod schema;
 mod shape;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod text;
 mod values;
 

@@ -17,10 +17,6 @@ impl Config {
                 self.previous_secrets != new.previous_secrets,
             ),
             ("tls", self.tls.is_some() != new.tls.is_some()),
-            (
-                "limits.connections",
-                self.limits.connections != new.limits.connections,
-            ),
             ("log.audit_file", self.log.audit_file != new.log.audit_file),
             ("admin.listen", admin_listen(self) != admin_listen(new)),
             ("nats", self.nats != new.nats),

@@ -31,8 +31,9 @@ fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, SetupError> {
         path: path.to_owned(),
         cause,
     };
-    let roots: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
+    let pem = crate::config::read_text(path).map_err(|error| unusable(error.to_string()))?;
+    let roots: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes())
+        .collect::<Result<_, _>>()
         .map_err(|error| unusable(error.to_string()))?;
     match RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()) {
         (0, 0) => Err(unusable("it holds no PEM certificate".to_owned())),

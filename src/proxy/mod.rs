@@ -10,4 +10,5 @@ mod pool;
 mod routing;
 mod transport;
 
+pub use dial::{Dialer, Versions};
 pub use peer::Peer;

@@ -5,4 +5,7 @@ mod connection;
 mod head_timer;
 mod listener;
 mod tls;
+mod vet;
 mod workers;
+
+pub use self::vet::load;

@@ -17,7 +17,7 @@ const DRAFT: &str = "secret.new";
 pub fn load_or_create(data_dir: &Path) -> Result<SecretString, StoreError> {
     let folder = Folder::lock(data_dir)?;
     let file = path(data_dir);
-    let secret = match fs::read_to_string(&file) {
+    let secret = match crate::config::read_text(&file) {
         Ok(text) => parse(&text),
         Err(error) if error.kind() == ErrorKind::NotFound => create(&folder),
         Err(error) => Err(error),

@@ -2,4 +2,6 @@
 
 #![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
 
+mod manual;
+mod setup;
 mod support;

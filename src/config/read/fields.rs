@@ -128,9 +128,10 @@ impl<'a, 'r> Fields<'a, 'r> {
         }
         for name in self.missing {
             let mut mistake = Mistake::error(self.key.child(name), "this is required");
-            mistake.fix = describe()
-                .field(name)
-                .map(|field| format!("set `{name}`. {}", field.about));
+            mistake.fix = describe().field(name).map(|field| {
+                let (initial, rest) = field.about.trim_end_matches('.').split_at(1);
+                format!("set `{name}`: {}{rest}", initial.to_lowercase())
+            });
             self.reader.mistakes.push(mistake);
         }
     }

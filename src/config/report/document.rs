@@ -13,6 +13,8 @@ use crate::config::mistake::Step;
 use crate::config::shape::ROOT;
 use crate::config::{Key, Mistake};
 
+const MOST_SYNTAX_ERRORS: usize = 200;
+
 #[derive(Default, PartialEq)]
 pub struct Document {
     name: String,
@@ -49,23 +51,26 @@ impl Document {
         Report(findings)
     }
 
-    /// One error to a line, since the later ones there follow from the first.
+    /// Most errors after the first merely follow from it. Those are shown whose line is broken by
+    /// itself, in a known way.
     pub(in crate::config) fn report_syntax(&self, errors: &[toml::de::Error]) -> Report {
         let mask = Mask::new(&self.text, &self.root(), false);
+        let errors = errors.iter().take(MOST_SYNTAX_ERRORS);
         let mut errors: Vec<_> = errors
-            .iter()
             .map(|error| (error.span().unwrap_or_default(), error))
             .collect();
         errors.sort_by_key(|(span, _)| span.start);
         errors.dedup_by_key(|(span, _)| self.line_around(span.start));
-        let findings = errors
-            .into_iter()
-            .take(2 * super::MOST_SHOWN)
-            .map(|(span, error)| Finding {
-                mistake: syntax::explain(error, &self.text[self.line_around(span.start)]),
-                place: Place::Line(self.excerpt(&span, &mask)),
-            });
-        Report(findings.collect())
+        let mut findings = Vec::new();
+        for (span, error) in errors {
+            let line = &self.text[self.line_around(span.start)];
+            let mistake = syntax::explain(error, line);
+            if findings.is_empty() || (mistake.fix.is_some() && DeTable::parse(line).is_err()) {
+                let place = Place::Line(self.excerpt(&span, &mask));
+                findings.push(Finding { mistake, place });
+            }
+        }
+        Report(findings)
     }
 
     fn root(&self) -> Spanned<DeValue<'_>> {

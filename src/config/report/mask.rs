@@ -44,7 +44,7 @@ impl Mask {
             let position = line.start + offset;
             let is_shown = match self.0[position] {
                 Fate::Unsure if c == '#' => break,
-                Fate::Unsure => c.is_whitespace() || "\"'“”‘’[]{}=,.".contains(c),
+                Fate::Unsure => c.is_whitespace() || "\"'“”‘’[]{}=,.:`".contains(c),
                 fate => fate == Fate::Shown,
             };
             let mut before = masked.len();
@@ -105,6 +105,8 @@ impl Mask {
         shape: Option<&Shape>,
         well_formed: bool,
     ) {
+        let written = text.get(value.span()).unwrap_or_default();
+        let is_whole = well_formed || !written.contains(['=', '\n']);
         match value.get_ref() {
             DeValue::Table(table) => {
                 for (name, value) in table {
@@ -122,14 +124,14 @@ impl Mask {
                 }
             }
             DeValue::Array(items) => {
+                // An unclosed list swallows the lines below it.
+                let shape = shape.filter(|_| is_whole);
                 let item_shape = shape.and_then(|shape| shape.child(&0.into()));
                 items
                     .iter()
                     .for_each(|item| self.judge(text, item, item_shape, well_formed));
             }
             _ => {
-                let written = text.get(value.span()).unwrap_or_default();
-                let is_whole = well_formed || !written.contains(['=', '\n']);
                 if is_whole
                     && (is_reference(written)
                         || shape.is_some_and(|shape| is_harmless(shape, written)))

@@ -246,16 +246,7 @@ impl Review<'_> {
                 continue;
             };
             let introspects = |issuer: &Issuer| issuer.introspection_url.is_some();
-            if let Some(other) = earlier.iter().find(|other| other.issuer == issuer.issuer) {
-                self.error(
-                    key,
-                    format!(
-                        "`{}` has the same `issuer`, so a token could be of either",
-                        other.name
-                    ),
-                    "accept one of the two",
-                );
-            } else if let Some(other) = earlier
+            if let Some(other) = earlier
                 .iter()
                 .find(|other| introspects(other) && introspects(issuer))
             {

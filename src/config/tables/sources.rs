@@ -11,6 +11,7 @@ use crate::json;
 table! {
     /// An identity provider that people sign in at. With several, the person chooses. A `provider`
     /// other than `oidc` and `oauth2` brings its own defaults.
+    #[expect(clippy::struct_field_names, reason = "the fields are the config's keys")]
     pub struct Upstream {
         /// The kind of provider.
         pub provider: Provider = "oidc",
@@ -66,6 +67,7 @@ table! {
 
 table! {
     /// An outside authority whose bearer tokens are taken by the routes that name it in `accept`.
+    #[expect(clippy::struct_field_names, reason = "the fields are the config's keys")]
     pub struct Issuer {
         /// The `iss` of its tokens, exactly.
         pub issuer: String = required,

@@ -1,0 +1,19 @@
+//! `swapgate completions`
+
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use super::{Cli, Outcome, print};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(ignore_case = true)]
+    shell: Shell,
+}
+
+pub fn run(args: &Args) -> Outcome {
+    // Into a buffer, since the generator panics when its reader goes away.
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut Cli::command(), "swapgate", &mut script);
+    print(String::from_utf8_lossy(&script).trim_end())
+}

@@ -1,0 +1,42 @@
+//! The loader, from text to a config or a report.
+
+mod forms;
+mod messages;
+mod review;
+mod secrecy;
+mod variables;
+
+use super::{Config, ConfigFile, Report};
+
+const URL: &str = "public_url = 'https://gateway.example.com'\n";
+
+const UPSTREAM: &str = "
+[upstreams.corp]
+issuer = 'https://login.example.com'
+client_id = 'swapgate'
+admit = ['*@example.com']
+";
+
+const ROUTE: &str = "
+[[routes]]
+path = '/api'
+backend = 'http://127.0.0.1:3000'
+";
+
+fn load_with(text: &str, variables: &[(&str, &str)]) -> Result<Config, Report> {
+    ConfigFile::built_in("config.toml", text, "", variables.iter().copied()).load()
+}
+
+/// `text` follows a `public_url`. In it, `UPSTREAM;` and `ROUTE;` stand for a sound table of each.
+fn load(text: &str) -> Result<Config, Report> {
+    load_with(&expand(text), &[])
+}
+
+fn expand(text: &str) -> String {
+    let text = text.replace("UPSTREAM;", UPSTREAM).replace("ROUTE;", ROUTE);
+    format!("{URL}{text}")
+}
+
+fn lines(report: &Report) -> String {
+    report.lines().collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,142 @@
+//! The manual says what the product does: its examples load, and it names every command.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use toml::{Table, Value};
+
+use crate::support::{Gateway, Key, Setup};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn pages() -> Vec<PathBuf> {
+    let docs = fs::read_dir(Path::new(ROOT).join("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    docs.filter(|path| path.extension().is_some_and(|it| it == "md"))
+        .chain([Path::new(ROOT).join("README.md")])
+        .collect()
+}
+
+/// Each block in `language`, with its place.
+fn examples(language: &str) -> Vec<(String, String)> {
+    let mut examples = Vec::new();
+    for page in pages() {
+        let text = fs::read_to_string(&page).unwrap();
+        let mut lines = text.lines().zip(1..);
+        while let Some((_, number)) =
+            lines.find(|(line, _)| line.trim() == format!("```{language}"))
+        {
+            let block = lines
+                .by_ref()
+                .map(|(line, _)| line)
+                .take_while(|line| line.trim() != "```");
+            examples.push((
+                format!("{}:{number}", page.display()),
+                block.collect::<Vec<_>>().join("\n"),
+            ));
+        }
+    }
+    assert!(!examples.is_empty());
+    examples
+}
+
+/// Gives an example the variables and files that it names, and checks it offline.
+async fn mistakes_in(gateway: &Gateway, mut config: Table) -> Option<String> {
+    config
+        .entry("public_url")
+        .or_insert("https://gateway.example.com".into());
+    let mut config = Value::Table(config);
+    supply(gateway, "", &mut config);
+    gateway.write("example.toml", &config.as_table().unwrap().to_string());
+    let checked = gateway.cli(&["-c", "example.toml", "check"]).await;
+    (checked.code != 0).then_some(checked.stderr)
+}
+
+fn supply(gateway: &Gateway, key: &str, value: &mut Value) {
+    match value {
+        Value::Table(table) => table
+            .iter_mut()
+            .for_each(|(key, value)| supply(gateway, key, value)),
+        Value::Array(items) => items.iter_mut().for_each(|item| supply(gateway, key, item)),
+        Value::String(text) => match key {
+            "ca_file" => *text = "ca.pem".into(),
+            "cert_file" => *text = "cert.pem".into(),
+            "key_file" => *text = "key.pem".into(),
+            "lua_file" => *text = "rule.lua".into(),
+            _ => {
+                while let Some((before, (_, after))) = text
+                    .split_once("${")
+                    .and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
+                {
+                    *text = [
+                        before,
+                        &stand_in(key, before.is_empty() && after.is_empty()),
+                        after,
+                    ]
+                    .concat();
+                }
+            }
+        },
+        _ => {}
+    }
+}
+
+fn stand_in(key: &str, is_whole: bool) -> String {
+    match key {
+        "store" if is_whole => "postgres://db.example.com/swapgate".into(),
+        "public_key" => Key::generate().public_pem,
+        "password_hash" => "$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$aGFzaGhhc2hoYXNoaGFzaA".into(),
+        _ => format!("a-stand-in-that-is-long-enough-for-{key}"),
+    }
+}
+
+#[tokio::test]
+async fn every_example_loads() {
+    let gateway = Setup::new("")
+        .file("rule.lua", "require_claim('sub')")
+        .prepare();
+    let as_route = |script| toml::toml! { routes = [{ path = "/", kind = "mcp", lua = script }] };
+    let scripts = examples("lua")
+        .into_iter()
+        .map(|(place, script)| (place, Ok(as_route(script))));
+    let configs = examples("toml")
+        .into_iter()
+        .map(|(place, text)| (place, text.parse::<Table>()));
+    let mut failures = Vec::new();
+    for (place, config) in configs.chain(scripts) {
+        let mistakes = match config {
+            Ok(config) => mistakes_in(&gateway, config).await,
+            Err(error) => Some(error.to_string()),
+        };
+        failures.extend(mistakes.map(|mistakes| format!("{place}\n{mistakes}")));
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[tokio::test]
+async fn every_command_and_option_is_documented() {
+    let gateway = Setup::new("").prepare();
+    let page = fs::read_to_string(Path::new(ROOT).join("docs/commands.md")).unwrap();
+    let mut named = BTreeSet::new();
+    let mut pending = vec![Vec::<String>::new()];
+    while let Some(command) = pending.pop() {
+        let args: Vec<_> = command.iter().map(String::as_str).chain(["-h"]).collect();
+        let help = gateway.cli(&args).await.expect(0).stdout.clone();
+        let options = help
+            .split(|c: char| c != '-' && !c.is_ascii_lowercase())
+            .filter(|word| word.starts_with("--"));
+        named.extend(options.map(str::to_owned).chain([command.join(" ")]));
+        let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+        for name in listed
+            .map_while(|line| line.split_whitespace().next())
+            .filter(|name| *name != "help")
+        {
+            pending.push([command.as_slice(), &[name.to_owned()]].concat());
+        }
+    }
+    assert!(named.contains("store copy") && named.contains("--online"));
+    named.retain(|name| !page.contains(name));
+    assert!(named.is_empty(), "docs/commands.md lacks {named:?}");
+}

@@ -1,0 +1,299 @@
+//! From nothing to a checked config: `init`, `check`, `schema` and `completions`.
+
+use std::fs;
+
+use crate::support::*;
+
+const PRESETS: [&str; 10] = [
+    "oidc", "oauth2", "github", "google", "entra", "okta", "auth0", "keycloak", "gitlab", "cognito",
+];
+
+async fn init(gateway: &Gateway, args: &[&str]) -> Output {
+    gateway
+        .cli(&[&["-c", "new.toml", "init"], args].concat())
+        .await
+}
+
+#[tokio::test]
+async fn init_writes_a_config_that_checks_clean_for_every_preset() {
+    for preset in PRESETS {
+        let name = if matches!(preset, "oidc" | "oauth2") {
+            "corp"
+        } else {
+            preset
+        };
+        let variable = |part| format!("{}_CLIENT_{part}", name.to_uppercase());
+        let gateway = Setup::new("")
+            .env(&variable("ID"), "id")
+            .env(&variable("SECRET"), "secret")
+            .prepare();
+        let args = [
+            "--provider",
+            preset,
+            "--backend",
+            "localhost:3000",
+            "--public-url",
+            "https://mcp.example.com/",
+        ];
+        let steps = init(&gateway, &args).await.expect(0).stdout.clone();
+        for expected in [
+            &format!(" https://mcp.example.com/oauth/callback/{name}\n"),
+            &variable("SECRET"),
+            " https://mcp.example.com/mcp\n",
+        ] {
+            assert!(steps.contains(expected), "{expected} in {steps}");
+        }
+        let checked = gateway.cli(&["-c", "new.toml", "check"]).await;
+        assert_eq!(
+            (&*checked.expect(0).stdout, &*checked.stderr),
+            ("new.toml is valid\n", "")
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_init_writes_and_says() {
+    let gateway = Setup::new("").prepare();
+    let steps = init(
+        &gateway,
+        &["--provider", "GitHub", "--backend", "http://127.0.0.1:8080"],
+    )
+    .await;
+    let config = fs::read_to_string(gateway.path("new.toml")).unwrap();
+    insta::assert_snapshot!(format!("{config}\n{}", steps.expect(0).stdout));
+}
+
+#[tokio::test]
+async fn a_config_from_init_signs_people_in_unedited() {
+    let (provider, backend) = (Provider::start(), Backend::start());
+    provider.sign_in_as(
+        "ann",
+        &json!({"email": "ann@example.com", "email_verified": true}),
+    );
+    let mut gateway = Setup::new("")
+        .env("CORP_CLIENT_ID", UPSTREAM_CLIENT)
+        .env("CORP_CLIENT_SECRET", UPSTREAM_SECRET)
+        .prepare();
+    let args = [
+        "--provider",
+        "oidc",
+        "--issuer",
+        &provider.url,
+        "--admit",
+        "*@example.com",
+        "--backend",
+        &backend.url,
+        "--public-url",
+        &gateway.origin,
+    ];
+    init(&gateway, &args).await.expect(0);
+    fs::rename(gateway.path("new.toml"), gateway.config_file()).unwrap();
+    gateway.start().await;
+    let tokens = Client::register(&gateway).await.sign_in().await;
+    assert_eq!(gateway.status("/mcp", &tokens.access).await, 200);
+}
+
+#[tokio::test]
+async fn init_never_overwrites_and_writes_nothing_invalid() {
+    let gateway = Setup::new("").prepare();
+    for backend in ["api.internal:3000", "http://a\"\nkind = 'public'"] {
+        init(&gateway, &["--provider", "google", "--backend", backend])
+            .await
+            .expect(2);
+        assert!(!gateway.path("new.toml").exists());
+    }
+    gateway.write("new.toml", "mine");
+    init(&gateway, &["--provider", "google", "--backend", "http://a"])
+        .await
+        .expect(1);
+    assert_eq!(
+        fs::read_to_string(gateway.path("new.toml")).unwrap(),
+        "mine"
+    );
+}
+
+#[tokio::test]
+async fn check_shows_mistakes_of_every_stage_at_once() {
+    let gateway = Setup::new("").prepare();
+    let config = r#"public_url = "https://gateway.example.com"
+lisen = 8080
+ca_file = "key.pem"
+tls = { cert_file = "cert.pem", key_file = "ca.pem" }
+
+[checks]
+lua = """
+require_claim("email")
+if then
+"""
+
+[[policies]]
+id = "readers"
+statements = [{ effect = "allow", actions = ["http.raed"], resources = ["http:/**"] }]
+
+[issuers.ci]
+issuer = "https://ci.example.com"
+audience = "gateway"
+admit = "*"
+public_key = "not a key"
+"#;
+    gateway.write("bad.toml", config);
+    let checked = gateway.cli(&["-c", "bad.toml", "check"]).await;
+    assert_eq!(checked.expect(2).stdout, "");
+    let places = checked.stderr.split("--> bad.toml:").skip(1);
+    let lines: Vec<_> = places
+        .map(|place| place.split(':').next().unwrap())
+        .collect();
+    assert_eq!(
+        lines,
+        ["2", "3", "4", "9", "14", "20"],
+        "{}",
+        checked.stderr
+    );
+
+    let as_json = gateway.cli(&["-c", "bad.toml", "check", "--json"]).await;
+    assert_eq!(
+        as_json.expect(2).json()["errors"].as_array().unwrap().len(),
+        lines.len()
+    );
+    assert!(
+        gateway
+            .cli(&["-c", "bad.toml", "serve"])
+            .await
+            .expect(2)
+            .stderr
+            .contains("did you mean `listen`?")
+    );
+}
+
+#[tokio::test]
+async fn check_online_has_a_line_for_each_dependency_and_changes_nothing() {
+    let (provider, backend) = (Provider::start(), Backend::start());
+    let config = "
+        upstreams.corp.role_prefix = ''
+        issuers.ci = { issuer = '{provider}', audience = 'a', admit = '*', role_prefix = '' }
+        routes = [{ path = '/api', backend = '{backend}', accept = ['gateway', 'ci'] }]";
+    let gateway = Setup::new(config)
+        .provider(&provider)
+        .backend(&backend)
+        .prepare();
+    let verdicts = async |code| {
+        let output = gateway.cli(&["check", "--online"]).await;
+        let lines = output.expect(code).stdout.lines().skip(1);
+        lines
+            .map(|line| {
+                line.split_whitespace()
+                    .take(3)
+                    .collect::<Vec<_>>()
+                    .join(" ")
+            })
+            .collect::<Vec<_>>()
+    };
+    gateway.cli(&["check"]).await.expect(0);
+    assert_eq!(provider.calls(DISCOVERY), 0);
+
+    assert_eq!(
+        verdicts(0).await,
+        [
+            "ok upstream corp",
+            "ok issuer ci",
+            "ok store sqlite",
+            "ok backend /api"
+        ]
+    );
+    assert!(!gateway.path("data").exists());
+    provider.stop().await;
+    backend.stop().await;
+    assert_eq!(
+        verdicts(1).await,
+        [
+            "FAILED upstream corp",
+            "FAILED issuer ci",
+            "ok store sqlite",
+            "FAILED backend /api"
+        ]
+    );
+}
+
+#[tokio::test]
+async fn check_online_names_a_store_that_is_down_without_its_password() {
+    let port = Port::reserve();
+    for scheme in ["postgres", "redis"] {
+        let config = format!(
+            "store = '{scheme}://app:hunter2@127.0.0.1:{}/0'\nsecret = '{}'",
+            port.number,
+            "s".repeat(32)
+        );
+        let output = Setup::new(&config)
+            .prepare()
+            .cli(&["check", "--online", "--json"])
+            .await;
+        let store = &output.expect(1).json()["online"][0];
+        assert_eq!(
+            (&store["name"], &store["ok"]),
+            (&json!(scheme), &json!(false))
+        );
+        assert!(!format!("{output:?}").contains("hunter2"));
+    }
+}
+
+#[tokio::test]
+async fn a_config_as_windows_saves_it_runs_with_its_variables() {
+    let (provider, backend) = (Provider::start(), Backend::start());
+    let setup = Setup::new(
+        "upstreams.corp.client_secret = '${file:secret.txt}'\nchecks.lua_file = 'rule.lua'",
+    )
+    .file("secret.txt", &format!("\u{feff}{UPSTREAM_SECRET}\r\n"))
+    .file(
+        "rule.lua",
+        "\u{feff}-- Saved on Windows\r\nrequire_claim('sub')\r\n",
+    )
+    .env("SWAPGATE__TOKENS__ACCESS_TTL", "5m");
+    let mut gateway = setup.provider(&provider).backend(&backend).prepare();
+    let text = fs::read_to_string(gateway.config_file()).unwrap();
+    let saved = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    fs::write(
+        gateway.config_file(),
+        saved
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    )
+    .unwrap();
+    gateway.start().await;
+    let tokens = Client::register(&gateway).await.sign_in().await;
+    let claims = tokens.claims();
+    assert_eq!(
+        claims["exp"].as_i64().unwrap() - claims["iat"].as_i64().unwrap(),
+        300
+    );
+    assert_eq!(gateway.status("/api", &tokens.access).await, 200);
+}
+
+#[tokio::test]
+async fn schema_and_completions_need_no_config() {
+    let gateway = Setup::new("").prepare();
+    fs::remove_file(gateway.config_file()).unwrap();
+    let schema = gateway.cli(&["schema"]).await.expect(0).json();
+    assert_eq!(
+        schema["properties"]["tokens"]["properties"]["access_ttl"]["default"],
+        "1h"
+    );
+    for shell in ["bash", "zsh", "fish", "powershell"] {
+        assert!(
+            gateway
+                .cli(&["completions", shell])
+                .await
+                .expect(0)
+                .stdout
+                .contains("public-url")
+        );
+    }
+    assert!(
+        gateway
+            .cli(&["check"])
+            .await
+            .expect(2)
+            .stderr
+            .contains("swapgate init")
+    );
+}
