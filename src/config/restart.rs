@@ -17,7 +17,6 @@ impl Config {
                 self.previous_secrets != new.previous_secrets,
             ),
             ("tls", self.tls.is_some() != new.tls.is_some()),
-            ("log.audit_file", self.log.audit_file != new.log.audit_file),
             ("admin.listen", admin_listen(self) != admin_listen(new)),
             ("nats", self.nats != new.nats),
         ]
@@ -34,8 +33,8 @@ mod tests {
     #[test]
     fn only_what_a_reload_cannot_apply_is_named() {
         let old = Config::for_test("listen = 8080");
-        let new = Config::for_test("listen = 8081\nlog = { level = 'debug', audit_file = 'a' }");
-        assert_eq!(old.needs_restart(&new), ["listen", "log.audit_file"]);
+        let new = Config::for_test("listen = 8081\ndata_dir = 'a'\nlog.level = 'debug'");
+        assert_eq!(old.needs_restart(&new), ["listen", "data_dir"]);
         assert!(new.needs_restart(&new).is_empty());
     }
 }

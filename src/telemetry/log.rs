@@ -3,9 +3,9 @@
 use std::fs::{File, OpenOptions};
 use std::io::{self, IsTerminal};
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
@@ -19,17 +19,16 @@ struct Log {
     settings: ArcSwap<config::Log>,
     on_terminal: bool,
     stderr: Queue,
-    audit_file: Option<Queue>,
+    audit_file: ArcSwapOption<Queue>,
 }
 
 /// Starts the log. Keep the result until the process ends.
 pub fn init(settings: &config::Log) -> io::Result<Flush> {
-    let audit_file = settings.audit_file.as_deref().map(open).transpose()?;
     let log = Log {
         settings: ArcSwap::from_pointee(settings.clone()),
         on_terminal: io::stderr().is_terminal(),
         stderr: Queue::start(io::stderr())?,
-        audit_file: audit_file.map(Queue::start).transpose()?,
+        audit_file: audit_queue(settings)?.into(),
     };
     let log = LOG.get_or_init(|| log);
     tracing::subscriber::set_global_default(tracing_subscriber::registry().with(log))
@@ -37,11 +36,15 @@ pub fn init(settings: &config::Log) -> io::Result<Flush> {
     Ok(Flush(log))
 }
 
-/// Applies all of `settings` but `audit_file`.
+/// Also opens the audit file anew, so that it can be rotated.
 pub fn reload(settings: &config::Log) {
     if let Some(log) = LOG.get() {
         log.settings.store(settings.clone().into());
         tracing::callsite::rebuild_interest_cache();
+        match audit_queue(settings) {
+            Ok(queue) => log.audit_file.store(queue),
+            Err(error) => tracing::error!(%error, "audit events go where they went before"),
+        }
     }
 }
 
@@ -51,7 +54,11 @@ pub struct Flush(&'static Log);
 
 impl Drop for Flush {
     fn drop(&mut self) {
-        self.0.audit_file.iter().for_each(Queue::flush);
+        self.0
+            .audit_file
+            .load()
+            .iter()
+            .for_each(|file| file.flush());
         self.0.stderr.flush();
     }
 }
@@ -66,10 +73,11 @@ pub(super) fn write(line: &Line) {
 /// No level switches an audit event off. One that needs attention is in the log either way.
 pub(super) fn write_audit(line: &Line) {
     let Some(log) = LOG.get() else { return };
-    if let Some(file) = &log.audit_file {
-        file.push(line.to_json());
+    let file = log.audit_file.load();
+    if let Some(file) = &*file {
+        file.push(line, Line::to_json);
     }
-    if log.audit_file.is_none() || line.level < Level::INFO {
+    if file.is_none() || line.level < Level::INFO {
         log.write(line);
     }
 }
@@ -81,11 +89,12 @@ pub(super) fn requests() -> LogRequests {
 
 impl Log {
     fn write(&self, line: &Line) {
-        self.stderr.push(match self.settings.load().format {
-            LogFormat::Auto if self.on_terminal => line.to_text(),
-            LogFormat::Text => line.to_text(),
-            LogFormat::Auto | LogFormat::Json => line.to_json(),
-        });
+        let render = match self.settings.load().format {
+            LogFormat::Auto if self.on_terminal => Line::to_text,
+            LogFormat::Text => Line::to_text,
+            LogFormat::Auto | LogFormat::Json => Line::to_json,
+        };
+        self.stderr.push(line, render);
     }
 
     fn level(&self) -> Level {
@@ -125,6 +134,11 @@ impl<S: Subscriber> Layer<S> for &'static Log {
 fn is_wanted(target: &str, level: Level, configured: Level) -> bool {
     let is_ours = target.split("::").next() == Some(env!("CARGO_CRATE_NAME"));
     level <= configured && (is_ours || level <= Level::WARN)
+}
+
+fn audit_queue(settings: &config::Log) -> io::Result<Option<Arc<Queue>>> {
+    let start = |path| Queue::start(open(path)?).map(Arc::new);
+    settings.audit_file.as_deref().map(start).transpose()
 }
 
 fn open(path: &Path) -> io::Result<File> {

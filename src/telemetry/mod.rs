@@ -10,6 +10,7 @@ mod printable;
 mod queue;
 mod refusals;
 mod request;
+mod striped;
 
 pub use audit::Audit;
 pub use log::{Flush, init, reload};

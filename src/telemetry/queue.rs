@@ -1,17 +1,26 @@
 //! A bounded queue in front of a writer, so that a slow reader never stalls a request.
 
 use std::io::{self, Write};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use tracing::Level;
+
+use super::line::Line;
 use super::metrics;
 
 const MOST_LINES: usize = 4096;
 /// A reader that has stopped must not keep the process from ending.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Queue(SyncSender<Entry>);
+pub struct Queue {
+    entries: SyncSender<Entry>,
+    /// Lines that were dropped since the stream last said so.
+    untold: AtomicU64,
+}
 
 enum Entry {
     Line(String),
@@ -20,15 +29,30 @@ enum Entry {
 
 impl Queue {
     pub fn start(writer: impl Write + Send + 'static) -> io::Result<Self> {
-        let (sender, entries) = mpsc::sync_channel(MOST_LINES);
+        let (entries, received) = mpsc::sync_channel(MOST_LINES);
         thread::Builder::new()
             .name("log".into())
-            .spawn(move || drain(entries, writer))?;
-        Ok(Self(sender))
+            .spawn(move || drain(received, writer))?;
+        Ok(Self {
+            entries,
+            untold: AtomicU64::new(0),
+        })
     }
 
-    pub fn push(&self, line: String) {
-        if self.0.try_send(Entry::Line(line)).is_err() {
+    /// Drops `line` if the queue is full. The next line that fits says how many are missing.
+    pub fn push(&self, line: &Line, render: fn(&Line) -> String) {
+        let untold = self.untold.swap(0, Relaxed);
+        let mut text = render(line);
+        if untold > 0 {
+            let mut gap = Line::new(
+                Level::WARN,
+                "lines were dropped, since their reader was too slow",
+            );
+            gap.add("dropped", untold);
+            text.insert_str(0, &render(&gap));
+        }
+        if self.entries.try_send(Entry::Line(text)).is_err() {
+            self.untold.fetch_add(untold + 1, Relaxed);
             metrics::log_line_dropped();
         }
     }
@@ -37,7 +61,7 @@ impl Queue {
     pub fn flush(&self) {
         let deadline = Instant::now() + FLUSH_TIMEOUT;
         let (done, flushed) = mpsc::sync_channel(1);
-        while let Err(TrySendError::Full(_)) = self.0.try_send(Entry::Flush(done.clone())) {
+        while let Err(TrySendError::Full(_)) = self.entries.try_send(Entry::Flush(done.clone())) {
             if Instant::now() > deadline {
                 return;
             }
@@ -67,19 +91,33 @@ mod tests {
 
     use super::*;
 
+    fn push(queue: &Queue, message: &str) {
+        queue.push(&Line::new(Level::INFO, message), Line::to_text);
+    }
+
     #[test]
     fn a_stalled_reader_costs_lines_and_each_is_counted() {
         let (mut reader, writer) = io::pipe().unwrap();
         let queue = Queue::start(writer).unwrap();
         let pushed = 3 * MOST_LINES;
-        for _ in 0..pushed {
-            queue.push(format!("{:99}\n", ""));
-        }
+        (0..pushed).for_each(|_| push(&queue, &format!("{:99}", "kept")));
+        let reading = thread::spawn(move || {
+            let mut written = String::new();
+            reader.read_to_string(&mut written).map(|_| written)
+        });
+        let (done, flushed) = mpsc::sync_channel(1);
+        queue.entries.send(Entry::Flush(done)).unwrap();
+        flushed.recv().unwrap();
+        push(&queue, "after the gap");
         drop(queue);
-        let mut written = String::new();
-        reader.read_to_string(&mut written).unwrap();
-        let dropped = pushed - written.lines().count();
+
+        let written = reading.join().unwrap().unwrap();
+        let dropped = pushed - written.matches("kept").count();
         assert!(dropped >= MOST_LINES);
+        let told = written
+            .lines()
+            .filter_map(|line| line.split_once("dropped=")?.1.parse::<usize>().ok());
+        assert_eq!(told.sum::<usize>(), dropped);
         let counter = format!("swapgate_log_lines_dropped_total {dropped}\n");
         assert!(metrics::encode().contains(&counter));
     }
@@ -88,7 +126,7 @@ mod tests {
     fn a_flush_waits_for_every_line() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let queue = Queue::start(file.reopen().unwrap()).unwrap();
-        (0..1000).for_each(|n| queue.push(format!("{n}\n")));
+        (0..1000).for_each(|n| push(&queue, &n.to_string()));
         queue.flush();
         let written = std::fs::read_to_string(file.path()).unwrap();
         assert_eq!(written.lines().count(), 1000);
