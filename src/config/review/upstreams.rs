@@ -101,6 +101,13 @@ impl Review<'_> {
     fn client_authentication(&mut self, key: &Key, upstream: &Upstream) {
         let secret = key.child("client_secret");
         match (upstream.token_auth, &upstream.client_secret) {
+            (TokenAuth::Post, None)
+                if upstream.provider.preset().defaults.contains("token_auth") =>
+            {
+                let fix =
+                    "set `client_secret`, or write `token_auth = \"none\"` for a public client";
+                self.warn(secret, "this provider expects a secret", fix);
+            }
             (TokenAuth::Basic | TokenAuth::Post, None) => {
                 self.error(
                     secret,

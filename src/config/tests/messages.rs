@@ -58,8 +58,9 @@ fn broken_toml_is_explained_by_its_likely_cause() {
 
 #[test]
 fn risky_settings_load_with_a_warning() {
-    let config =
-        load("[upstreams.github]\nprovider = 'github'\nclient_id = 'x'\nadmit = ['*']\nROUTE;");
+    let config = load(
+        "[upstreams.github]\nprovider = 'github'\nclient_id = 'x'\nadmit = ['*']\nclient_secret = 'x'\nROUTE;",
+    );
     assert_snapshot!(config.unwrap().warnings());
 }
 

@@ -270,19 +270,26 @@ const WARNINGS: &[(&str, &str)] = &[
     ("secret = 'LONG '", "secret"),
     ("tokens.refresh_grace = '1d'", "tokens.refresh_grace"),
     (
-        "upstreams.a = { provider = 'google', client_id = 'x', admit = '*' }",
+        "upstreams.a = { provider = 'google', client_id = 'x', client_secret = 'x', admit = '*' }",
         "upstreams.a.admit[0]",
     ),
     (
-        "upstreams.a = { provider = 'google', client_id = 'x', admit = '*@gmail.com' }",
+        "upstreams.a = { provider = 'google', client_id = 'x', client_secret = 'x', admit = '*@gmail.com' }",
         "upstreams.a.admit[0]",
     ),
     (
-        "upstreams.a = { provider = 'github', client_id = 'x', admit = 'role:acme' }",
+        "upstreams.a = { provider = 'github', client_id = 'x', client_secret = 'x', admit = 'role:acme' }",
         "upstreams.a.admit[0]",
     ),
     ("GITHUB;trust_email = true", "upstreams.hub.trust_email"),
-    ("UPSTREAM;provider = 'entra'", "upstreams.corp.admit[0]"),
+    (
+        "UPSTREAM;provider = 'auth0'",
+        "upstreams.corp.client_secret",
+    ),
+    (
+        "UPSTREAM;provider = 'entra'|client_secret = 'x'",
+        "upstreams.corp.admit[0]",
+    ),
     ("UPSTREAM;scopes = 'email'", "upstreams.corp.scopes"),
     (
         "UPSTREAM;subject_claim = 'email'",
@@ -320,7 +327,7 @@ const WARNINGS: &[(&str, &str)] = &[
 
 fn spell_out(case: &str) -> String {
     [
-        ("GITHUB;", "[upstreams.hub]|provider = 'github'|client_id = 'x'|admit = 'sub:hub:1'|"),
+        ("GITHUB;", "[upstreams.hub]|provider = 'github'|client_id = 'x'|client_secret = 'x'|admit = 'sub:hub:1'|"),
         ("ISSUER;", "[issuers.ci]|issuer = 'https://ci.example'|audience = 'a'|admit = '*'|"),
         ("INTROSPECTS;", "introspection_url = 'https://a.example'|client_id = 'a'|client_secret = 'a'|role_prefix = ''|"),
         ("LONG", "0123456789abcdef0123456789abcdef"),
