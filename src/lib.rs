@@ -8,6 +8,10 @@
 mod cli;
 mod demo;
 
+// What the commands share
+mod client;
+mod loopback;
+
 // Wiring
 mod server;
 

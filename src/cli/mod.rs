@@ -4,6 +4,7 @@ mod check;
 mod completions;
 mod failure;
 mod init;
+mod login;
 mod schema;
 mod store;
 
@@ -33,6 +34,8 @@ enum Command {
     Init(init::Args),
     /// List every mistake in the config
     Check(check::Args),
+    /// Sign in as a client would, and print an access token
+    Login(login::Args),
     /// Work with the store as a whole
     Store(store::Args),
     /// Print the config's JSON Schema, for editors
@@ -48,6 +51,7 @@ pub fn run() -> ExitCode {
     let outcome: Outcome = match command {
         Command::Init(args) => init::run(&args, &config),
         Command::Check(args) => check::run(&args, &config),
+        Command::Login(args) => login::run(args),
         Command::Store(args) => store::run(args, &config),
         Command::Schema => schema::run(),
         Command::Completions(args) => completions::run(&args),

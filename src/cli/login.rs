@@ -1,0 +1,85 @@
+//! `swapgate login`: signs in as any client would, and prints the access token.
+
+use std::io::{IsTerminal, stderr};
+use std::process::{Command, Stdio};
+
+use axum::BoxError;
+use url::Url;
+
+use super::{Failure, Outcome, block_on, print};
+use crate::client::{Client, Redirect, Target};
+use crate::outbound::Outbound;
+use crate::telemetry::printable;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A route's URL, or the gateway's own for a token for all its routes
+    #[arg(value_parser = web_url)]
+    url: Url,
+
+    /// Sign in as this configured public client, and register none
+    #[arg(long, value_name = "ID")]
+    client: Option<String>,
+
+    /// Show a code to approve on another device, where this one has no browser
+    #[arg(long, requires = "client")]
+    device: bool,
+
+    /// Ask for this scope as well as those that the route names; may be repeated
+    #[arg(long)]
+    scope: Vec<String>,
+}
+
+pub fn run(args: Args) -> Outcome {
+    block_on(async {
+        // A server's words may be in the error.
+        let token = sign_in(args).await;
+        print(token.map_err(|error| Failure::new(printable(&error.to_string())))?)
+    })
+}
+
+async fn sign_in(args: Args) -> Result<String, BoxError> {
+    let outbound = Outbound::new(None)?;
+    let mut target = Target::discover(&outbound, &args.url).await?;
+    target.scopes.extend(args.scope);
+
+    if let (Some(id), true) = (&args.client, args.device) {
+        let client = Client::configured(&outbound, target, id);
+        return client.sign_in_by_device(show_code).await;
+    }
+    let redirect = Redirect::listen().await?;
+    let client = match &args.client {
+        Some(id) => Client::configured(&outbound, target, id),
+        None => Client::register(&outbound, target, "swapgate login", &redirect.uri).await?,
+    };
+    let pending = client.begin(&redirect.uri)?;
+    eprintln!("To sign in, open this page:\n\n  {}\n", pending.url);
+    open_browser(&pending.url);
+    let arrived = redirect.wait(pending.state.secret()).await?;
+    client.finish(pending, &arrived.answer).await
+}
+
+fn show_code(page: &str, code: &str) {
+    let (page, code) = (printable(page), printable(code));
+    eprintln!("To sign in, open this page on any device:\n\n  {page}\n\nIts code must be {code}");
+}
+
+/// Only where someone is watching. If it fails, they have the URL.
+fn open_browser(url: &Url) {
+    if stderr().is_terminal() {
+        let opener = if cfg!(target_os = "macos") {
+            "open"
+        } else {
+            "xdg-open"
+        };
+        let mut opener = Command::new(opener);
+        opener.arg(url.as_str()).stdin(Stdio::null());
+        _ = opener.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    }
+}
+
+fn web_url(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text.trim()).ok();
+    let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("write a URL that starts with https://")
+}

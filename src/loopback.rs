@@ -1,0 +1,103 @@
+//! A small HTTP server on this machine: for the demo's provider and backend, and for the redirect
+//! that ends a `login`.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::BoxError;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::StatusCode;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use serde_json::Value;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::task::AbortOnDropHandle;
+use url::form_urlencoded;
+
+const MAX_CONNECTIONS: usize = 256;
+const MAX_BODY_SIZE: usize = 64 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub type Request = http::Request<Bytes>;
+pub type Form = HashMap<String, String>;
+
+/// A free port that is not yet served.
+pub struct Listener {
+    socket: TcpListener,
+    pub url: String,
+}
+
+impl Listener {
+    pub async fn bind() -> io::Result<Self> {
+        let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let url = format!("http://{}", socket.local_addr()?);
+        Ok(Self { socket, url })
+    }
+
+    /// Takes connections until the handle is dropped.
+    pub fn serve(
+        self,
+        answer: impl Fn(&Request) -> Response + Send + Sync + 'static,
+    ) -> AbortOnDropHandle<()> {
+        let answer = Arc::new(answer);
+        let service = service_fn(move |request| {
+            let answer = answer.clone();
+            async move { read(request).await.map(|request| answer(&request)) }
+        });
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            loop {
+                tokio::select! {
+                    Some(_) = connections.join_next() => {}
+                    accepted = self.socket.accept(), if connections.len() < MAX_CONNECTIONS => {
+                        let Ok((stream, _)) = accepted else { continue };
+                        let mut http = http1::Builder::new();
+                        http.timer(TokioTimer::new());
+                        connections.spawn(http.serve_connection(TokioIo::new(stream), service.clone()));
+                    }
+                }
+            }
+        }))
+    }
+}
+
+async fn read(request: http::Request<Incoming>) -> Result<Request, BoxError> {
+    let (head, body) = request.into_parts();
+    let body = Limited::new(body, MAX_BODY_SIZE).collect();
+    let body = tokio::time::timeout(BODY_TIMEOUT, body).await??;
+    Ok(Request::from_parts(head, body.to_bytes()))
+}
+
+pub fn form(encoded: impl AsRef<[u8]>) -> Form {
+    form_urlencoded::parse(encoded.as_ref())
+        .into_owned()
+        .collect()
+}
+
+pub fn json(status: StatusCode, body: &Value) -> Response {
+    (
+        status,
+        [(CONTENT_TYPE, "application/json")],
+        format!("{body:#}\n"),
+    )
+        .into_response()
+}
+
+/// What follows `scheme` in `Authorization`, or nothing.
+pub fn credential<'a>(request: &'a Request, scheme: &str) -> &'a str {
+    let sent = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|sent| sent.to_str().ok());
+    sent.and_then(|sent| sent.strip_prefix(scheme))
+        .unwrap_or_default()
+}
