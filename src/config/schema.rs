@@ -1,4 +1,4 @@
-//! The config's JSON Schema, for editors. It accepts every form that the loader does.
+//! The config's JSON Schema, for editors. It accepts the loader's lenient forms of values too.
 
 use serde_json::{Value, json};
 
@@ -33,6 +33,9 @@ fn of_shape(shape: &Shape) -> Value {
                     .map_or_else(|_| json!(word), Value::Bool)
             };
             json!({"anyOf": [{"enum": words.iter().map(word).collect::<Value>()}, any_case(words)]})
+        }
+        Shape::List(item) if matches!(**item, Shape::Table(_)) => {
+            json!({"type": "array", "items": of_shape(item)})
         }
         Shape::List(item) => {
             json!({"anyOf": [{"type": "array", "items": of_shape(item)}, of_shape(item)]})
@@ -85,7 +88,7 @@ mod tests {
         let schema = Config::json_schema();
         assert_eq!(schema["required"], json!(["public_url"]));
         assert_eq!(schema["additionalProperties"], false);
-        let route = &schema["properties"]["routes"]["anyOf"][0]["items"]["properties"];
+        let route = &schema["properties"]["routes"]["items"]["properties"];
         assert_eq!(
             route["kind"]["anyOf"][0]["enum"],
             json!(["api", "mcp", "web", "public"])

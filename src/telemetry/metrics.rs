@@ -153,10 +153,35 @@ mod tests {
     use super::*;
 
     #[test]
+    fn every_metric_is_in_the_manual() {
+        RouteMetrics::new("/documented").observe(StatusCode::OK, Duration::ZERO);
+        refusal(Code::NotFound);
+        grant(Grant::RefreshToken);
+        upstream_call("corp", "token", true, Duration::ZERO);
+        store_call("get", true, Duration::ZERO);
+        let text = encode();
+        let types = text
+            .lines()
+            .filter_map(|line| line.strip_prefix("# TYPE ")?.split_once(' '));
+        let served: Vec<_> = types
+            .map(|(name, kind)| [name, if kind == "counter" { "_total" } else { "" }].concat())
+            .collect();
+        let page = include_str!("../../docs/observability.md");
+        let rows = page
+            .lines()
+            .filter_map(|line| line.strip_prefix("| `")?.split_once("` |"));
+        let documented: Vec<_> = rows
+            .map(|(name, _)| name)
+            .filter(|name| name.starts_with("swapgate_") && !name.contains('`'))
+            .collect();
+        assert_eq!(served, documented);
+    }
+
+    #[test]
     fn a_route_keeps_its_counts_across_a_reload() {
         RouteMetrics::new("/counted").observe(StatusCode::OK, Duration::from_millis(1));
         let reloaded = RouteMetrics::new("/counted");
-        reloaded.observe(StatusCode::OK, Duration::from_secs(60));
+        reloaded.observe(StatusCode::OK, Duration::from_mins(1));
         reloaded.observe(StatusCode::from_u16(999).unwrap(), Duration::ZERO);
         let text = encode();
         for sample in [

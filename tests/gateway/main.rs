@@ -3,5 +3,6 @@
 #![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
 
 mod manual;
+mod observability;
 mod setup;
 mod support;

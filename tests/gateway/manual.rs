@@ -48,18 +48,16 @@ async fn mistakes_in(gateway: &Gateway, mut config: Table) -> Option<String> {
         .entry("public_url")
         .or_insert("https://gateway.example.com".into());
     let mut config = Value::Table(config);
-    supply(gateway, "", &mut config);
+    supply("", &mut config);
     gateway.write("example.toml", &config.as_table().unwrap().to_string());
     let checked = gateway.cli(&["-c", "example.toml", "check"]).await;
     (checked.code != 0).then_some(checked.stderr)
 }
 
-fn supply(gateway: &Gateway, key: &str, value: &mut Value) {
+fn supply(key: &str, value: &mut Value) {
     match value {
-        Value::Table(table) => table
-            .iter_mut()
-            .for_each(|(key, value)| supply(gateway, key, value)),
-        Value::Array(items) => items.iter_mut().for_each(|item| supply(gateway, key, item)),
+        Value::Table(table) => table.iter_mut().for_each(|(key, value)| supply(key, value)),
+        Value::Array(items) => items.iter_mut().for_each(|item| supply(key, item)),
         Value::String(text) => match key {
             "ca_file" => *text = "ca.pem".into(),
             "cert_file" => *text = "cert.pem".into(),
