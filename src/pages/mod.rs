@@ -1,1 +1,98 @@
+//! What a browser is shown: pages, redirects and refusals, and the gateway's cookies.
 
+pub mod cookies;
+mod refused;
+
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use askama::Template;
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Response, StatusCode};
+use serde::Serialize;
+
+pub use refused::{refusal_page, refusal_response};
+
+use crate::telemetry::RequestId;
+
+/// Inlined in every page, which so needs no second request.
+pub const STYLE: &str = include_str!("templates/style.css");
+
+/// No `form-action`: Chrome would apply it to every redirect that follows the consent form.
+static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
+    let style = STANDARD.encode(digest(&SHA256, STYLE.as_bytes()));
+    let policy = format!(
+        "default-src 'none'; style-src 'sha256-{style}'; base-uri 'none'; frame-ancestors 'none'"
+    );
+    HeaderValue::try_from(policy).expect("base64 is a valid header value")
+});
+
+/// What the listener knows of a request, for those who answer it.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    pub request_id: RequestId,
+    pub address: IpAddr,
+    pub wants_html: bool,
+}
+
+/// A page that only says something.
+#[derive(Template)]
+#[template(path = "notice.html")]
+pub struct Notice<'a> {
+    pub title: &'a str,
+    pub text: &'a str,
+}
+
+pub fn wants_html(headers: &HeaderMap) -> bool {
+    let accept = headers.get(header::ACCEPT).and_then(|it| it.to_str().ok());
+    accept.is_some_and(|accept| accept.contains("text/html"))
+}
+
+/// A page that runs no script, and cannot be framed or cached.
+pub fn page(status: StatusCode, template: &impl Template) -> Response<Bytes> {
+    let html = template.render().expect("writing to a string cannot fail");
+    let mut response = uncached(status, "text/html; charset=utf-8", html.into());
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_SECURITY_POLICY, POLICY.clone());
+    headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
+    // `no-referrer` would also blank the `Origin` of the page's own form.
+    let same_origin = HeaderValue::from_static("same-origin");
+    headers.insert(header::REFERRER_POLICY, same_origin);
+    response
+}
+
+pub fn json(status: StatusCode, body: &impl Serialize) -> Response<Bytes> {
+    let body = serde_json::to_vec(body).expect("a reply's keys are strings");
+    uncached(status, "application/json", body.into())
+}
+
+/// 303, so that a browser never repeats a form's body to the next address (RFC 9700 §4.12).
+pub fn redirect(location: &url::Url) -> Response<Bytes> {
+    let mut response = uncached(StatusCode::SEE_OTHER, "text/plain", Bytes::new());
+    let headers = response.headers_mut();
+    let location = HeaderValue::from_str(location.as_str());
+    let location = location.expect("a parsed URL has no control character");
+    headers.insert(header::LOCATION, location);
+    let no_referrer = HeaderValue::from_static("no-referrer");
+    headers.insert(header::REFERRER_POLICY, no_referrer);
+    response
+}
+
+fn uncached(status: StatusCode, media_type: &'static str, body: Bytes) -> Response<Bytes> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    for (name, value) in [
+        (header::CONTENT_TYPE, media_type),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+    }
+    response
+}

@@ -2,12 +2,20 @@
 
 mod jwt;
 mod key_set;
+mod ring;
+mod schedule;
 mod signing;
 mod strict;
+
+use std::time::Duration;
 
 pub use jsonwebtoken::Algorithm;
 
 pub use jwt::{Expected, Invalid, Unverified, Verified, check_audience, date_claim};
 pub use key_set::KeySet;
+pub use ring::{KeySummary, Keys, Ring};
 pub use signing::SigningKey;
 pub use strict::{AccessToken, MAX_DELEGATION_DEPTH, MAX_LIFETIME, MAX_SCOPES, scopes_of};
+
+/// The longest life of the assertion that a backend gets.
+pub const ASSERTION_LIFETIME: Duration = Duration::from_mins(5);

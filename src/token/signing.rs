@@ -141,7 +141,7 @@ impl Pair {
     }
 }
 
-fn key_failure(cause: impl std::fmt::Display) -> Refusal {
+pub(super) fn key_failure(cause: impl std::fmt::Display) -> Refusal {
     Code::Unavailable
         .because("the gateway cannot use its signing key")
         .caused_by(cause)

@@ -1,0 +1,90 @@
+//! The gateway's cookies. All are `HttpOnly` and `SameSite=Lax`; on https they are `__Host-`
+//! cookies, which no other host can set.
+
+use std::time::Duration;
+
+use cookie::{Cookie, SameSite};
+use http::header::{COOKIE, HeaderMap, HeaderValue};
+
+use crate::config::PublicUrl;
+
+const HOST_PREFIX: &str = "__Host-";
+const PREFIX: &str = "swapgate_";
+
+/// Refers to a browser's session.
+pub const SESSION: &str = "session";
+
+/// Whether a cookie of this name is the gateway's, and so neither goes to nor comes from a backend.
+pub fn is_ours(name: &[u8]) -> bool {
+    let name = name.trim_ascii();
+    let name = after(name, HOST_PREFIX).unwrap_or(name);
+    after(name, PREFIX).is_some()
+}
+
+pub fn session<'a>(headers: &'a HeaderMap, public_url: &PublicUrl) -> Option<&'a str> {
+    all(headers, public_url).find_map(|(name, value)| (name == SESSION).then_some(value))
+}
+
+/// The gateway's cookies in a request, by their names less the prefixes.
+pub fn all<'a>(
+    headers: &'a HeaderMap,
+    public_url: &PublicUrl,
+) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
+    let host_prefix = host_prefix(public_url);
+    // A backend's own cookie may hold any bytes, and must not hide the others.
+    let lines = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes);
+    let pairs = lines.flat_map(|line| line.split(|byte| *byte == b';'));
+    pairs.filter_map(move |pair| {
+        let (name, value) = str::from_utf8(pair).ok()?.trim().split_once('=')?;
+        Some((name.strip_prefix(host_prefix)?.strip_prefix(PREFIX)?, value))
+    })
+}
+
+/// A `Set-Cookie` value. `name` and `value` are URL-safe; a zero `lifetime` removes the cookie.
+pub fn set(name: &str, value: &str, lifetime: Duration, public_url: &PublicUrl) -> HeaderValue {
+    let name = format!("{}{PREFIX}{name}", host_prefix(public_url));
+    let seconds = lifetime.as_secs().try_into().unwrap_or(i64::MAX);
+    let cookie = Cookie::build((name, value))
+        .path("/")
+        .http_only(true)
+        .secure(public_url.is_https())
+        .same_site(SameSite::Lax)
+        .max_age(cookie::time::Duration::seconds(seconds));
+    HeaderValue::try_from(cookie.to_string()).expect("URL-safe text is a valid header value")
+}
+
+fn host_prefix(public_url: &PublicUrl) -> &'static str {
+    if public_url.is_https() { HOST_PREFIX } else { "" }
+}
+
+fn after<'a>(name: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
+    let (start, rest) = name.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn on_https_only_a_host_cookie_counts() {
+        let https = "https://gate.example".parse().unwrap();
+        let read = |line: &[u8]| {
+            let headers = HeaderMap::from_iter([(COOKIE, HeaderValue::from_bytes(line).unwrap())]);
+            session(&headers, &https).map(str::to_owned)
+        };
+        assert_eq!(read(b"swapgate_session=planted"), None);
+        assert_eq!(read(b"__host-swapgate_session=planted"), None);
+        assert_eq!(read(b"a=\xff; __Host-swapgate_session=b").unwrap(), "b");
+        assert_eq!(
+            set(SESSION, "b", Duration::from_secs(9), &https),
+            "__Host-swapgate_session=b; HttpOnly; SameSite=Lax; Secure; Path=/; Max-Age=9"
+        );
+    }
+
+    #[test]
+    fn our_names_are_known_in_any_case() {
+        assert!(is_ours(b" __HOST-Swapgate_session") && is_ours(b"swapgate_browser3"));
+        assert!(!is_ours(b"session") && !is_ours(b"my_swapgate_session"));
+    }
+}

@@ -1,0 +1,306 @@
+//! Typed records over the store. Each is JSON, sealed and bound to its kind and id, behind one byte
+//! that names its format.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Entry, Expect, FORMAT, Kind, Page, Revision, Store, StoreError, Stored, Watch};
+use crate::clock::{Clock, Timestamp};
+use crate::seal::{Opened, Sealer};
+
+/// How often a change is tried against others' writes. Each lost round means that someone won.
+const MAX_ATTEMPTS: usize = 64;
+
+const RESEAL_PAGE: usize = 200;
+
+pub trait Record: Serialize + DeserializeOwned + Send + Sync {
+    const KIND: Kind;
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        None
+    }
+
+    /// What `list` can find it by. Tags are not sealed.
+    fn tags(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+/// A record as of one write.
+pub struct Held<R> {
+    pub record: R,
+    pub revision: Revision,
+}
+
+#[derive(Clone)]
+pub struct Records {
+    store: Arc<dyn Store>,
+    sealer: Arc<Sealer>,
+    watch: Arc<Watch>,
+    clock: Clock,
+}
+
+impl Records {
+    pub fn new(store: Arc<dyn Store>, sealer: Sealer, watch: Watch, clock: Clock) -> Self {
+        Self {
+            store,
+            sealer: Arc::new(sealer),
+            watch: Arc::new(watch),
+            clock,
+        }
+    }
+
+    pub fn store(&self) -> &Arc<dyn Store> {
+        &self.store
+    }
+
+    pub fn sealer(&self) -> &Arc<Sealer> {
+        &self.sealer
+    }
+
+    pub fn watch(&self) -> &Arc<Watch> {
+        &self.watch
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    pub async fn get<R: Record>(&self, id: &str) -> Result<Option<R>, StoreError> {
+        Ok(self.hold(id).await?.map(|held| held.record))
+    }
+
+    pub async fn hold<R: Record>(&self, id: &str) -> Result<Option<Held<R>>, StoreError> {
+        let stored = self.store.get(R::KIND, id).await?;
+        self.decode_live(stored)
+    }
+
+    pub async fn put<R: Record>(&self, id: &str, record: &R) -> Result<(), StoreError> {
+        self.put_if(id, record, Expect::Anything).await.map(drop)
+    }
+
+    /// False if the id is taken.
+    pub async fn create<R: Record>(&self, id: &str, record: &R) -> Result<bool, StoreError> {
+        Ok(self.put_if(id, record, Expect::Absent).await?.is_some())
+    }
+
+    /// The new revision, or `None` if `expect` did not hold.
+    pub async fn put_if<R: Record>(
+        &self,
+        id: &str,
+        record: &R,
+        expect: Expect,
+    ) -> Result<Option<Revision>, StoreError> {
+        let plain = serde_json::to_vec(record).map_err(|_| unreadable(R::KIND))?;
+        let entry = Entry {
+            kind: R::KIND,
+            id: id.to_owned(),
+            value: self.seal(R::KIND, id, plain),
+            tags: record.tags(),
+            expires_at: record.expires_at(),
+        };
+        let written = self.store.put(entry, expect).await;
+        // This process need not wait for the feed. A failed write may have been applied, too.
+        self.watch.touch(R::KIND, id);
+        written
+    }
+
+    /// Writes what `change` makes of the record, and starts again if another write came between.
+    pub async fn update<R: Record, E: From<StoreError>>(
+        &self,
+        id: &str,
+        mut change: impl FnMut(Option<R>) -> Result<R, E>,
+    ) -> Result<R, E> {
+        for _ in 0..MAX_ATTEMPTS {
+            let held = self.hold::<R>(id).await?;
+            let expect = Held::expectation(held.as_ref());
+            let changed = change(held.map(|held| held.record))?;
+            if self.put_if(id, &changed, expect).await?.is_some() {
+                return Ok(changed);
+            }
+        }
+        Err(StoreError::contended(R::KIND).into())
+    }
+
+    /// Removes a record. Of many callers, one gets it.
+    pub async fn take<R: Record>(&self, id: &str) -> Result<Option<R>, StoreError> {
+        let taken = self.store.take(R::KIND, id, None).await;
+        self.watch.touch(R::KIND, id);
+        Ok(self.decode_live(taken?)?.map(|held| held.record))
+    }
+
+    /// Records with their ids, in the order of the ids.
+    pub async fn list<R: Record>(&self, page: Page<'_>) -> Result<Vec<(String, R)>, StoreError> {
+        let stored = self.store.list(R::KIND, page).await?;
+        let decode = |it: Stored| self.decode(&it.entry).map(|record| (it.entry.id, record));
+        stored.into_iter().map(decode).collect()
+    }
+
+    /// Seals anew all that a previous secret sealed, and returns how many records those were.
+    pub async fn reseal(&self) -> Result<u64, StoreError> {
+        let mut outdated = 0;
+        for kind in Kind::ALL {
+            let mut after = None;
+            loop {
+                let page = Page {
+                    tag: None,
+                    after: after.as_deref(),
+                    limit: RESEAL_PAGE,
+                };
+                let batch = self.store.list(kind, page).await?;
+                let Some(last) = batch.last() else { break };
+                after = Some(last.entry.id.clone());
+                for stored in batch {
+                    outdated += u64::from(self.reseal_one(stored).await?);
+                }
+            }
+        }
+        Ok(outdated)
+    }
+
+    /// A record that does not open is left for its reader to report.
+    async fn reseal_one(&self, Stored { entry, revision }: Stored) -> Result<bool, StoreError> {
+        let Some(opened) = self.open(&entry).ok().filter(|opened| opened.outdated) else {
+            return Ok(false);
+        };
+        let value = self.seal(entry.kind, &entry.id, opened.plain);
+        let entry = Entry { value, ..entry };
+        self.store.put(entry, Expect::Revision(revision)).await?;
+        Ok(true)
+    }
+
+    fn decode_live<R: Record>(&self, stored: Option<Stored>) -> Result<Option<Held<R>>, StoreError> {
+        let is_live = |it: &Stored| it.entry.expires_at.is_none_or(|end| self.now() < end);
+        let Some(Stored { entry, revision }) = stored.filter(is_live) else {
+            return Ok(None);
+        };
+        let record = self.decode(&entry)?;
+        Ok(Some(Held { record, revision }))
+    }
+
+    /// The parser's own error is dropped: it may quote a token.
+    fn decode<R: Record>(&self, entry: &Entry) -> Result<R, StoreError> {
+        serde_json::from_slice(&self.open(entry)?.plain).map_err(|_| unreadable(entry.kind))
+    }
+
+    fn seal(&self, kind: Kind, id: &str, plain: Vec<u8>) -> Vec<u8> {
+        let sealed = self.sealer.seal(context(FORMAT, kind, id).as_bytes(), plain);
+        [&[FORMAT], sealed.as_slice()].concat()
+    }
+
+    fn open(&self, entry: &Entry) -> Result<Opened, StoreError> {
+        let (&format, sealed) = entry.value.split_first().ok_or_else(|| unreadable(entry.kind))?;
+        if format > FORMAT {
+            return Err(StoreError::NewerFormat(format.into()));
+        }
+        let context = context(format, entry.kind, &entry.id);
+        let opened = self.sealer.open(context.as_bytes(), sealed);
+        opened.ok_or(StoreError::WrongSecret(entry.kind.name()))
+    }
+}
+
+impl<R> Held<R> {
+    /// What a write must expect, in order to replace exactly what was read.
+    pub fn expectation(held: Option<&Self>) -> Expect {
+        held.map_or(Expect::Absent, |held| Expect::Revision(held.revision))
+    }
+}
+
+impl StoreError {
+    pub fn contended(kind: Kind) -> Self {
+        Self::Failed(format!("a {} record keeps changing", kind.name()))
+    }
+}
+
+fn context(format: u8, kind: Kind, id: &str) -> String {
+    format!("{format} {} {id}", kind.name())
+}
+
+fn unreadable(kind: Kind) -> StoreError {
+    StoreError::Failed(format!("a {} record is malformed", kind.name()))
+}
+
+#[cfg(test)]
+impl Records {
+    /// Records in a SQLite file under `folder`.
+    pub fn for_test(folder: &std::path::Path, secrets: &[&str], clock: Clock) -> Self {
+        let sealer = Sealer::new(secrets[0], secrets[1..].iter().copied());
+        let watch = Watch::new(std::time::Duration::from_hours(1));
+        Self::new(super::open_for_test(folder), sealer, watch, clock)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::Deserialize;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Note(String);
+
+    impl Record for Note {
+        const KIND: Kind = Kind::Subject;
+    }
+
+    async fn with_note(folder: &std::path::Path) -> (Records, Entry) {
+        let records = Records::for_test(folder, &["old"], Clock::default());
+        records.put("a", &Note("private".into())).await.unwrap();
+        let stored = records.store.get(Note::KIND, "a").await.unwrap();
+        (records, stored.unwrap().entry)
+    }
+
+    #[tokio::test]
+    async fn a_record_is_sealed_and_opens_only_under_its_own_id() {
+        let folder = tempfile::tempdir().unwrap();
+        let (records, mut entry) = with_note(folder.path()).await;
+        assert!(!String::from_utf8_lossy(&entry.value).contains("private"));
+
+        entry.id = "b".into();
+        records.store.put(entry, Expect::Anything).await.unwrap();
+        let moved = records.get::<Note>("b").await;
+        assert!(matches!(moved, Err(StoreError::WrongSecret(_))));
+    }
+
+    #[tokio::test]
+    async fn a_record_of_a_later_format_is_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let (records, mut entry) = with_note(folder.path()).await;
+        entry.value[0] += 1;
+        records.store.put(entry, Expect::Anything).await.unwrap();
+        let newer = records.get::<Note>("a").await;
+        assert!(matches!(newer, Err(StoreError::NewerFormat(2))));
+    }
+
+    #[tokio::test]
+    async fn resealing_frees_a_record_from_the_previous_secret() {
+        let folder = tempfile::tempdir().unwrap();
+        with_note(folder.path()).await;
+        let open = |secrets| Records::for_test(folder.path(), secrets, Clock::default());
+        assert!(open(&["new"]).get::<Note>("a").await.is_err());
+
+        let both = open(&["new", "old"]);
+        assert_eq!(both.reseal().await.unwrap(), 1);
+        assert_eq!(both.reseal().await.unwrap(), 0);
+        let note = open(&["new"]).get("a").await.unwrap();
+        assert_eq!(note, Some(Note("private".into())));
+    }
+
+    #[tokio::test]
+    async fn updates_that_race_are_all_kept() {
+        let folder = tempfile::tempdir().unwrap();
+        let (records, _) = with_note(folder.path()).await;
+        let append = || {
+            records.update("a", |note: Option<Note>| {
+                Ok::<_, StoreError>(Note(note.unwrap().0 + "!"))
+            })
+        };
+        futures_util::future::try_join_all((0..8).map(|_| append()))
+            .await
+            .unwrap();
+        let note = records.get("a").await.unwrap();
+        assert_eq!(note, Some(Note("private!!!!!!!!".into())));
+    }
+}

@@ -1,0 +1,189 @@
+//! Lets a process learn, at the cost of one atomic read, that a record may have changed.
+//!
+//! Take a [`Mark`] before reading a record. What was concluded from the record holds while the mark
+//! is current. Records share a fixed number of counters, so a mark can lapse for nothing, which
+//! costs one more read; it never stays current through a change.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use futures_util::future::select_all;
+use tokio::sync::Notify;
+
+use super::{Cursor, Kind, Store, StoreError};
+
+const STRIPES: usize = 16_384;
+
+/// How long one call waits for news, and the pause after a failed one.
+const POLL: Duration = Duration::from_millis(250);
+
+/// A healthy feed must be able to confirm itself several times within the grace.
+const MIN_GRACE: Duration = Duration::from_secs(1);
+
+pub struct Watch {
+    stripes: Box<[Stripe]>,
+    hasher: RandomState,
+    started: Instant,
+    /// In milliseconds from `started`: when the feed's last answer, and the grace after it, run out.
+    trusted_until: AtomicU64,
+    grace_millis: AtomicU64,
+}
+
+#[derive(Default)]
+struct Stripe {
+    epoch: AtomicU64,
+    moved: Notify,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    stripe: usize,
+    epoch: u64,
+}
+
+impl Watch {
+    pub fn new(grace: Duration) -> Self {
+        let watch = Self {
+            stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
+            hasher: RandomState::new(),
+            started: Instant::now(),
+            trusted_until: AtomicU64::new(0),
+            grace_millis: AtomicU64::new(0),
+        };
+        watch.set_grace(grace);
+        watch
+    }
+
+    pub fn mark(&self, kind: Kind, id: &str) -> Mark {
+        let stripe = self.stripe_of(kind, id);
+        let epoch = self.stripes[stripe].epoch.load(Ordering::SeqCst);
+        Mark { stripe, epoch }
+    }
+
+    pub fn is_current(&self, mark: Mark) -> bool {
+        self.stripes[mark.stripe].epoch.load(Ordering::SeqCst) == mark.epoch
+    }
+
+    /// Whether the feed has answered within the grace. If not, no mark proves anything.
+    pub fn is_trusted(&self) -> bool {
+        millis(self.started.elapsed()) < self.trusted_until.load(Ordering::SeqCst)
+    }
+
+    /// Waits until one of `marks`, of which there is at least one, is no longer current.
+    pub async fn lapse(&self, marks: &[Mark]) {
+        let stripes = marks.iter().map(|mark| &self.stripes[mark.stripe]);
+        // Listening starts before the look, so that a change in between is not missed.
+        let moves: Vec<_> = stripes.map(|it| Box::pin(it.moved.notified())).collect();
+        if marks.iter().all(|mark| self.is_current(*mark)) {
+            select_all(moves).await;
+        }
+    }
+
+    pub fn touch(&self, kind: Kind, id: &str) {
+        if kind.is_watched() {
+            self.stripes[self.stripe_of(kind, id)].advance();
+        }
+    }
+
+    pub fn touch_all(&self) {
+        self.stripes.iter().for_each(Stripe::advance);
+    }
+
+    pub fn set_grace(&self, grace: Duration) {
+        let grace = millis(grace.max(MIN_GRACE));
+        self.grace_millis.store(grace, Ordering::SeqCst);
+    }
+
+    /// Reads the feed once, from `cursor`, and returns the place to go on from.
+    pub async fn catch_up(
+        &self,
+        store: &dyn Store,
+        cursor: Option<&Cursor>,
+    ) -> Result<Cursor, StoreError> {
+        let asked_at = millis(self.started.elapsed());
+        let wait = cursor.map_or(Duration::ZERO, |_| POLL);
+        let feed = store.changes(cursor, wait).await?;
+        match feed.changed {
+            Some(changed) => changed.iter().for_each(|(kind, id)| self.touch(*kind, id)),
+            None => self.touch_all(),
+        }
+        let until = asked_at.saturating_add(self.grace_millis.load(Ordering::SeqCst));
+        self.trusted_until.store(until, Ordering::SeqCst);
+        Ok(feed.cursor)
+    }
+
+    /// Follows the feed for ever, and tells `on_health` whether each call was answered.
+    pub async fn follow(
+        self: Arc<Self>,
+        store: Arc<dyn Store>,
+        mut cursor: Cursor,
+        mut on_health: impl FnMut(Result<(), &StoreError>),
+    ) {
+        loop {
+            match self.catch_up(&*store, Some(&cursor)).await {
+                Ok(next) => {
+                    cursor = next;
+                    on_health(Ok(()));
+                }
+                Err(error) => {
+                    on_health(Err(&error));
+                    if !self.is_trusted() {
+                        // Wakes the open streams, which can no longer be vouched for.
+                        self.touch_all();
+                    }
+                    tokio::time::sleep(POLL).await;
+                }
+            }
+        }
+    }
+
+    /// Settings have the first stripe to themselves: every cached token depends on them.
+    fn stripe_of(&self, kind: Kind, id: &str) -> usize {
+        if kind == Kind::Setting {
+            return 0;
+        }
+        let hash = self.hasher.hash_one((kind, id)) % (STRIPES as u64 - 1);
+        1 + usize::try_from(hash).unwrap_or_default()
+    }
+}
+
+impl Stripe {
+    fn advance(&self) {
+        self.epoch.fetch_add(1, Ordering::SeqCst);
+        self.moved.notify_waiters();
+    }
+}
+
+fn millis(span: Duration) -> u64 {
+    u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_mark_lapses_with_its_record_and_wakes_those_who_wait() {
+        let watch = Watch::new(MIN_GRACE);
+        let marks = [
+            watch.mark(Kind::Setting, "keys"),
+            watch.mark(Kind::Session, "a"),
+        ];
+        let mut waiting = Box::pin(watch.lapse(&marks));
+        assert!((&mut waiting).now_or_never().is_none());
+
+        watch.touch(Kind::Session, "a");
+        assert!(watch.is_current(marks[0]) && !watch.is_current(marks[1]));
+        assert!(waiting.now_or_never().is_some());
+        assert!(watch.lapse(&marks).now_or_never().is_some());
+    }
+
+    #[test]
+    fn nothing_is_trusted_before_the_feed_has_answered() {
+        assert!(!Watch::new(Duration::from_hours(1)).is_trusted());
+    }
+}

@@ -1,0 +1,234 @@
+//! The gateway's own keys: one stored record that all replicas share, and a parsed copy in each.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use jsonwebtoken::Algorithm;
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+
+use super::schedule::{Planned, Schedule};
+use super::signing::key_failure;
+use super::{KeySet, SigningKey};
+use crate::clock::Timestamp;
+use crate::config::Tokens;
+use crate::refusal::Refusal;
+use crate::store::{Held, Kind, Mark, Records, StoreError};
+
+/// The least time between two reads that unknown key ids can cause.
+const REREAD_PAUSE: Duration = Duration::from_millis(50);
+
+const MAX_ATTEMPTS: usize = 16;
+
+pub struct Keys {
+    records: Records,
+    known: ArcSwapOption<(Mark, Arc<Ring>)>,
+    /// When the last good read began. It is held during a read, so that callers share one.
+    read_at: Mutex<Option<Instant>>,
+}
+
+/// The keys as of one read.
+pub struct Ring {
+    schedule: Schedule,
+    /// Those of `schedule`, in its order. Never empty.
+    private: Vec<SigningKey>,
+    public: KeySet,
+    jwks: Value,
+}
+
+/// What the operator is shown of a key.
+#[derive(Serialize)]
+pub struct KeySummary {
+    pub kid: String,
+    pub algorithm: Algorithm,
+    /// `published`, then `signing`, then `retiring`.
+    pub state: &'static str,
+    pub created_at: String,
+    pub signs_from: String,
+    pub retires_at: Option<String>,
+}
+
+impl Keys {
+    pub fn new(records: Records) -> Self {
+        Self {
+            records,
+            known: ArcSwapOption::empty(),
+            read_at: Mutex::default(),
+        }
+    }
+
+    pub async fn ring(&self) -> Result<Arc<Ring>, Refusal> {
+        if let Some(ring) = self.current() {
+            return Ok(ring);
+        }
+        let mut read_at = self.read_at.lock().await;
+        match self.current() {
+            Some(ring) => Ok(ring),
+            None => self.read(&mut read_at).await,
+        }
+    }
+
+    /// Reads the store again for an unknown key, which another replica may just have made.
+    pub async fn ring_with(&self, key_id: Option<&str>) -> Result<Arc<Ring>, Refusal> {
+        let ring = self.ring().await?;
+        if key_id.is_none_or(|id| ring.private.iter().any(|key| key.id() == id)) {
+            return Ok(ring);
+        }
+        let asked_at = Instant::now();
+        let mut read_at = self.read_at.lock().await;
+        if let (Some(last), Some(ring)) = (*read_at, self.current()) {
+            if last >= asked_at {
+                return Ok(ring);
+            }
+            tokio::time::sleep_until((last + REREAD_PAUSE).into()).await;
+        }
+        self.read(&mut read_at).await
+    }
+
+    /// Lapses when the keys change. Take it before asking for the ring.
+    pub fn mark(&self) -> Mark {
+        self.records.watch().mark(Kind::Setting, Schedule::ID)
+    }
+
+    /// Makes the first key, or one of the algorithm that `settings` now name.
+    pub async fn adopt(&self, settings: &Tokens) -> Result<(), Refusal> {
+        self.change(|schedule, now| schedule.adopt(settings, now))
+            .await
+    }
+
+    /// Does what the schedule asks for by now. Nearly always that is nothing, and costs nothing.
+    pub async fn advance(&self, settings: &Tokens) -> Result<(), Refusal> {
+        let ring = self.ring().await?;
+        if !ring.schedule.is_due(settings, self.records.now()) {
+            return Ok(());
+        }
+        self.change(|schedule, now| schedule.advance(settings, now))
+            .await
+    }
+
+    /// Makes a key that signs at once. With `revoke`, no token of an older key works any more.
+    pub async fn rotate(&self, settings: &Tokens, revoke: bool) -> Result<(), Refusal> {
+        self.change(|schedule, now| {
+            if revoke {
+                schedule.revoke_all();
+            }
+            schedule.rotate(settings, now)
+        })
+        .await
+    }
+
+    /// Writes only a real change, since each write makes every replica verify its tokens anew.
+    async fn change(
+        &self,
+        change: impl Fn(&mut Schedule, Timestamp) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        for _ in 0..MAX_ATTEMPTS {
+            let held = self.records.hold::<Schedule>(Schedule::ID).await?;
+            let expect = Held::expectation(held.as_ref());
+            let before = held.map(|held| held.record).unwrap_or_default();
+            let mut after = before.clone();
+            change(&mut after, self.records.now())?;
+            if after == before {
+                return Ok(());
+            }
+            let written = self.records.put_if(Schedule::ID, &after, expect).await?;
+            if written.is_some() {
+                return Ok(());
+            }
+        }
+        Err(StoreError::contended(Kind::Setting).into())
+    }
+
+    fn current(&self) -> Option<Arc<Ring>> {
+        let known = self.known.load();
+        let (mark, ring) = known.as_deref()?;
+        self.records.watch().is_current(*mark).then(|| ring.clone())
+    }
+
+    async fn read(&self, read_at: &mut Option<Instant>) -> Result<Arc<Ring>, Refusal> {
+        let (began, mark) = (Instant::now(), self.mark());
+        let schedule: Option<Schedule> = self.records.get(Schedule::ID).await?;
+        let schedule = schedule.unwrap_or_default();
+        let ring = match self.known.load().as_deref() {
+            Some((_, ring)) if ring.schedule == schedule => ring.clone(),
+            _ => Arc::new(Ring::parse(schedule)?),
+        };
+        self.known.store(Some(Arc::new((mark, ring.clone()))));
+        *read_at = Some(began);
+        Ok(ring)
+    }
+}
+
+impl Ring {
+    fn parse(schedule: Schedule) -> Result<Self, Refusal> {
+        let private = schedule.keys.iter().map(Planned::parse);
+        let private: Vec<SigningKey> = private.collect::<Result<_, _>>()?;
+        let published: Vec<_> = private.iter().rev().map(SigningKey::public_jwk).collect();
+        let jwks = json!({ "keys": published });
+        let public = KeySet::from_jwks(&jwks).filter(|keys| keys.usable() > 0);
+        Ok(Self {
+            public: public.ok_or_else(|| key_failure("the store holds no key"))?,
+            schedule,
+            private,
+            jwks,
+        })
+    }
+
+    pub fn signing_key(&self, now: Timestamp) -> &SigningKey {
+        &self.private[self.schedule.signing_index(now)]
+    }
+
+    pub fn public(&self) -> &KeySet {
+        &self.public
+    }
+
+    pub fn jwks(&self) -> &Value {
+        &self.jwks
+    }
+
+    /// Grows each time that all keys are revoked.
+    pub fn revocations(&self) -> u64 {
+        self.schedule.revocations
+    }
+
+    pub fn summaries(&self, now: Timestamp) -> Vec<KeySummary> {
+        let signing = self.schedule.signing_index(now);
+        let summary = |(index, key): (usize, &Planned)| KeySummary {
+            kid: self.private[index].id().to_owned(),
+            algorithm: key.algorithm,
+            state: match index.cmp(&signing) {
+                std::cmp::Ordering::Less => "retiring",
+                std::cmp::Ordering::Equal => "signing",
+                std::cmp::Ordering::Greater => "published",
+            },
+            created_at: key.created_at.to_string(),
+            signs_from: key.signs_from.to_string(),
+            retires_at: self.schedule.retires_at(index).map(|at| at.to_string()),
+        };
+        self.schedule.keys.iter().enumerate().map(summary).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::Clock;
+
+    #[tokio::test]
+    async fn a_key_made_elsewhere_is_found_before_the_feed_tells_of_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let replica = || Keys::new(Records::for_test(folder.path(), &["s"], Clock::default()));
+        let (here, there, settings) = (replica(), replica(), Tokens::default());
+        let (first, second) = tokio::join!(here.adopt(&settings), there.adopt(&settings));
+        first.and(second).unwrap();
+        assert_eq!(here.ring().await.unwrap().private.len(), 1);
+
+        there.rotate(&settings, false).await.unwrap();
+        let ring = there.ring().await.unwrap();
+        let id = ring.signing_key(Timestamp::now()).id();
+        assert_eq!(here.ring().await.unwrap().private.len(), 1);
+        assert_eq!(here.ring_with(Some(id)).await.unwrap().private.len(), 2);
+    }
+}
