@@ -1,1 +1,146 @@
+//! From a credential to who it stands for. Only this module can build an [`Identity`].
 
+mod backend;
+mod basic;
+mod cache;
+mod issuers;
+mod lifeline;
+mod mint;
+mod opaque;
+mod own;
+mod password;
+mod resources;
+mod scopes;
+mod verifier;
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+use serde_json::Value;
+
+pub use backend::Backend;
+pub use cache::{Cache, CacheKey, Validity};
+pub use lifeline::{Latest, Lifeline};
+pub use mint::{Mint, Terms};
+pub use own::OwnToken;
+pub use password::hash_password;
+pub use resources::{Resource, Resources};
+pub use scopes::{OPENID_SCOPES, Scopes};
+pub use verifier::Verifier;
+
+use crate::clock::Timestamp;
+use crate::config::{Accept, Route};
+use crate::json::Object;
+use crate::policy::{Presented, Principal};
+
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    Bearer(&'a str),
+    /// `user:password`, in base64.
+    Basic(&'a str),
+    Cookie(&'a str),
+}
+
+/// What a credential is presented to, and what that takes.
+pub struct Audience {
+    pub resource: String,
+    pub accept: Vec<Accept>,
+    pub upstreams: Vec<String>,
+}
+
+/// Who a verified credential stands for. It is the same value whichever kind was sent.
+pub struct Identity {
+    principal: Principal,
+    presented: Presented,
+    /// What a backend may be told: the gateway's own claims, then the filtered and embedded ones.
+    claims: Object,
+    scopes: Vec<String>,
+    expires_at: Timestamp,
+    validity: Validity,
+    lifeline: Arc<lifeline::Line>,
+}
+
+impl<'a> Credential<'a> {
+    /// `None` for a scheme that is neither Bearer nor Basic.
+    pub fn from_authorization(header: &'a HeaderValue) -> Option<Self> {
+        let bytes = header.as_bytes();
+        let scheme_end = bytes.iter().position(|byte| *byte == b' ');
+        let (scheme, rest) = bytes.split_at(scheme_end.unwrap_or(bytes.len()));
+        // What is not text is still a credential that was sent, and is refused as a malformed one.
+        let text = str::from_utf8(rest.trim_ascii()).unwrap_or_default();
+        if scheme.eq_ignore_ascii_case(b"bearer") {
+            Some(Self::Bearer(text))
+        } else {
+            scheme.eq_ignore_ascii_case(b"basic").then_some(Self::Basic(text))
+        }
+    }
+}
+
+impl Audience {
+    pub fn of_route(route: &Route) -> Self {
+        Self {
+            resource: route.resource.clone(),
+            accept: route.accept.clone(),
+            upstreams: route.upstreams.clone(),
+        }
+    }
+}
+
+impl Identity {
+    pub fn subject(&self) -> &str {
+        self.principal.subject()
+    }
+
+    pub fn principal(&self) -> &Principal {
+        &self.principal
+    }
+
+    /// The whole payload, which only checks and policies read.
+    pub fn presented(&self) -> &Presented {
+        &self.presented
+    }
+
+    pub fn claims(&self) -> &Object {
+        &self.claims
+    }
+
+    /// Those of the credential's scopes that its holder's roles still allow.
+    pub fn scopes(&self) -> &[String] {
+        &self.scopes
+    }
+
+    pub fn client_id(&self) -> Option<&str> {
+        self.text("client_id")
+    }
+
+    pub fn session_id(&self) -> Option<&str> {
+        self.text("sid")
+    }
+
+    /// The latest party that acts for the subject.
+    pub fn actor(&self) -> Option<&str> {
+        self.claims.get("act")?.get("sub")?.as_str()
+    }
+
+    pub fn passkey(&self) -> Option<&str> {
+        self.text("cid")
+    }
+
+    /// When the credential expires.
+    pub fn expires_at(&self) -> Timestamp {
+        self.expires_at
+    }
+
+    /// How long this identity may be cached.
+    pub fn validity(&self) -> Validity {
+        self.validity.clone()
+    }
+
+    pub fn lifeline(&self) -> Lifeline {
+        Lifeline(self.lifeline.clone())
+    }
+
+    fn text(&self, name: &str) -> Option<&str> {
+        self.claims.get(name).and_then(Value::as_str)
+    }
+}

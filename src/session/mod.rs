@@ -1,1 +1,192 @@
+//! Sessions: one sign-in by one person for one client, from its start to its end.
 
+mod browser;
+mod code;
+mod ending;
+mod lease;
+mod listing;
+mod record;
+mod refresh_token;
+mod renewal;
+mod subject;
+mod upstream_token;
+
+#[cfg(test)]
+mod model_test;
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
+
+pub use code::Binding;
+pub use ending::Selection;
+pub use listing::SessionSummary;
+pub use record::{Access, ClientOrigin, ClientRef, Session};
+pub use refresh_token::is_refresh_token;
+pub use subject::Subject;
+
+use crate::claims::Sources;
+use crate::clock::Timestamp;
+use crate::config::Config;
+use crate::policy::{Principal, Rules};
+use crate::refusal::{Code, Refusal};
+use crate::store::{Held, Records, Revision, StoreError};
+use crate::upstream::{SignedIn, Upstream, Upstreams};
+
+pub struct Sessions {
+    config: Arc<Config>,
+    records: Records,
+    upstreams: Arc<Upstreams>,
+    rules: Arc<Rules>,
+    /// Work that must finish even if its caller hangs up.
+    tasks: TaskTracker,
+    flights: renewal::Flights,
+    revoking_upstream: Arc<Semaphore>,
+}
+
+/// A session that exists, and that the config as it now stands lets in.
+#[derive(Clone)]
+pub struct Live {
+    pub id: String,
+    pub session: Session,
+    pub principal: Principal,
+    revision: Revision,
+}
+
+/// Someone whom an upstream has signed in, and whom `admit` has taken.
+pub struct Admitted {
+    upstream: Arc<Upstream>,
+    signed_in: SignedIn,
+    principal: Principal,
+}
+
+/// Why a session cannot be used. Only the first kind may make a client discard its tokens.
+#[derive(Clone, Debug)]
+pub enum Unusable {
+    Ended(&'static str),
+    Refused(Refusal),
+}
+
+impl Sessions {
+    pub fn new(
+        config: Arc<Config>,
+        records: Records,
+        upstreams: Arc<Upstreams>,
+        rules: Arc<Rules>,
+        tasks: TaskTracker,
+    ) -> Self {
+        Self {
+            config,
+            records,
+            upstreams,
+            rules,
+            tasks,
+            flights: renewal::Flights::default(),
+            revoking_upstream: Arc::new(Semaphore::new(ending::PARALLEL_REVOCATIONS)),
+        }
+    }
+
+    pub fn admit(&self, upstream: &Arc<Upstream>, signed_in: SignedIn) -> Result<Admitted, Refusal> {
+        let admitted = self.rules.admit_upstream(&upstream.config.name, &signed_in.claims);
+        let principal = admitted.map_err(|refused| {
+            let who = &refused.who;
+            let text = format!("you signed in as {who}, and that account may not use this service");
+            Code::AccessDenied.because(text).caused_by(&refused)
+        })?;
+        Ok(Admitted {
+            upstream: upstream.clone(),
+            signed_in,
+            principal,
+        })
+    }
+
+    pub async fn load(&self, id: &str) -> Result<Live, Unusable> {
+        let held = self.records.hold(id).await?.ok_or(Unusable::GONE)?;
+        let live = self.judge(id, held)?;
+        let subject = self.subject(&live.session.subject).await?;
+        if live.session.subject_version < subject.version {
+            return Err(Unusable::Ended("the subject was revoked"));
+        }
+        Ok(live)
+    }
+
+    /// The latest expiry of a token that is issued at `time`, or of claims that were read then.
+    pub fn good_until(&self, session: &Session, time: Timestamp) -> Timestamp {
+        let by_config = time + self.config.tokens.access_ttl;
+        let limits = [self.end_of(session), by_config].into_iter();
+        let latest = limits.chain(session.return_by(time)).min();
+        latest.unwrap_or(time)
+    }
+
+    /// A reload may have brought the end nearer than it was at sign-in.
+    pub fn end_of(&self, session: &Session) -> Timestamp {
+        let by_config = session.signed_in_at + self.config.tokens.session_ttl;
+        session.ends_at.min(by_config)
+    }
+
+    /// Applies the config to a stored session. One that it refuses is kept, and so works again if
+    /// the change was a slip and is undone.
+    fn judge(&self, id: &str, Held { record, revision }: Held<Session>) -> Result<Live, Unusable> {
+        if self.end_of(&record) <= self.records.now() {
+            return Err(Unusable::GONE);
+        }
+        if !record.client.iter().all(|it| it.is_allowed(&self.config)) {
+            return Err(Unusable::Ended("the client is no longer allowed"));
+        }
+        Ok(Live {
+            id: id.to_owned(),
+            principal: self.readmit(&record, &record.sources)?,
+            session: record,
+            revision,
+        })
+    }
+
+    fn readmit(&self, session: &Session, sources: &Sources) -> Result<Principal, Unusable> {
+        let upstream = self.upstream_of(session)?;
+        let admitted = self.rules.admit_upstream(&session.upstream, sources).ok();
+        admitted
+            .filter(|it| it.subject() == session.subject && upstream.admits_tenant(sources))
+            .ok_or(Unusable::Ended("the person is no longer admitted"))
+    }
+
+    fn upstream_of(&self, session: &Session) -> Result<&Arc<Upstream>, Unusable> {
+        let upstream = self.upstreams.get(&session.upstream);
+        upstream.ok_or(Unusable::Ended("the identity provider is no longer used"))
+    }
+
+    async fn store_new(&self, id: &str, mut session: Session) -> Result<(), StoreError> {
+        session.subject_version = self.subject(&session.subject).await?.version;
+        self.records.put(id, &session).await
+    }
+}
+
+impl Admitted {
+    pub fn subject(&self) -> &str {
+        self.principal.subject()
+    }
+}
+
+impl Unusable {
+    const GONE: Self = Self::Ended("the session has ended");
+
+    /// `ended` is how the caller's protocol says that a credential is dead.
+    pub fn into_refusal(self, ended: Code) -> Refusal {
+        match self {
+            Self::Ended(reason) => ended.because(reason),
+            Self::Refused(refusal) => refusal,
+        }
+    }
+}
+
+impl From<Refusal> for Unusable {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<StoreError> for Unusable {
+    fn from(error: StoreError) -> Self {
+        Self::Refused(error.into())
+    }
+}

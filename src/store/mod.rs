@@ -7,7 +7,9 @@ mod folder;
 mod open;
 mod postgres;
 mod redis;
+mod records;
 mod row;
+mod watch;
 pub mod secret;
 mod sqlite;
 mod sweep;
@@ -24,6 +26,9 @@ pub use self::folder::has_database;
 pub use self::open::open_for_test;
 pub use self::open::{open, open_at};
 pub use self::sweep::keep_swept;
+pub use records::{Held, Record, Records};
+pub use watch::{Mark, Watch};
+
 use crate::clock::Timestamp;
 use crate::refusal::{Code, Refusal};
 

@@ -1,0 +1,120 @@
+//! Local users, who send a name and a password.
+
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+use moka::future::Cache;
+
+use super::lifeline::Ground;
+use super::verifier::Found;
+use super::{Verifier, password};
+use crate::clock::Timestamp;
+use crate::config::{Rate, Secret};
+use crate::policy::Presented;
+use crate::rate_limit::{AddressKey, RateLimiter};
+use crate::refusal::{Code, Refusal};
+use crate::seal::{Purpose, digest};
+
+const MAX_ENCODED_SIZE: usize = 2048;
+
+/// How long a right password is not hashed again.
+const REMEMBER_FOR: Duration = Duration::from_mins(1);
+const MAX_REMEMBERED: u64 = 10_000;
+
+/// Hashes a minute from one address: for one name, and in all. A name is never locked as such,
+/// since anyone could then lock a user out.
+const TRIES_PER_NAME: NonZeroU32 = NonZeroU32::new(10).unwrap();
+const TRIES_PER_ADDRESS: NonZeroU32 = NonZeroU32::new(120).unwrap();
+
+pub struct Passwords {
+    /// The MACs of the credentials that were right.
+    right: Cache<String, ()>,
+    per_name: RateLimiter<(AddressKey, String)>,
+    per_address: RateLimiter<AddressKey>,
+}
+
+impl Passwords {
+    pub fn new() -> Self {
+        let period = Duration::from_mins(1);
+        let right = Cache::builder().max_capacity(MAX_REMEMBERED);
+        Self {
+            right: right.time_to_live(REMEMBER_FOR).build(),
+            per_name: RateLimiter::new(Rate {
+                count: TRIES_PER_NAME,
+                period,
+            }),
+            per_address: RateLimiter::new(Rate {
+                count: TRIES_PER_ADDRESS,
+                period,
+            }),
+        }
+    }
+}
+
+impl Verifier {
+    pub(super) async fn verify_basic(&self, text: &str, address: IpAddr) -> Result<Found, Refusal> {
+        let malformed = || Code::InvalidToken.because("the Basic credential is malformed");
+        let decoded = decode(text).ok_or_else(malformed)?;
+        let (name, password) = decoded.split_once(':').ok_or_else(malformed)?;
+
+        let mac = self.records.sealer().mac(Purpose::Password, &[name, password]);
+        let check = self.check_password(name, password, address.into());
+        let checked = self.passwords.right.try_get_with(mac, check).await;
+        checked.map_err(Arc::unwrap_or_clone)?;
+
+        let (principal, sources) = self.rules.user(name).ok_or_else(wrong)?;
+        let hash = self.hash_of(name).ok_or_else(wrong)?;
+        let mut claims = self.mint.describe(&principal, &sources, &[], &[]);
+        claims.insert("auth_method".into(), "basic".into());
+        Ok(Found {
+            principal,
+            presented: Presented::basic(name, &sources),
+            claims,
+            scopes: Vec::new(),
+            expires_at: Timestamp::MAX,
+            good_until: self.records.now() + REMEMBER_FOR,
+            marks: Vec::new(),
+            issuer_keys: None,
+            ground: Ground::User(name.to_owned(), digest(hash.expose())),
+        })
+    }
+
+    pub(super) fn has_user(&self, name: &str, hash_digest: &str) -> bool {
+        self.hash_of(name).is_some_and(|hash| digest(hash.expose()) == hash_digest)
+    }
+
+    async fn check_password(&self, name: &str, password: &str, from: AddressKey) -> Result<(), Refusal> {
+        self.passwords.per_name.check(&(from, digest(name)))?;
+        self.passwords.per_address.check(&from)?;
+        let own = self.hash_of(name);
+        let hash = own.or_else(|| self.decoy_for(name)).ok_or_else(wrong)?;
+        let matches = password::matches(password, hash).await?;
+        if matches && own.is_some() { Ok(()) } else { Err(wrong()) }
+    }
+
+    fn hash_of(&self, name: &str) -> Option<&Secret> {
+        self.config.users.get(name).map(|user| &user.password_hash)
+    }
+
+    /// An unknown name costs what some real one does, and the same each time.
+    fn decoy_for(&self, name: &str) -> Option<&Secret> {
+        let mac = self.records.sealer().mac(Purpose::Password, &[name]);
+        let number: usize = mac.bytes().map(usize::from).sum();
+        let mut users = self.config.users.values();
+        let user = users.nth(number.checked_rem(self.config.users.len())?)?;
+        Some(&user.password_hash)
+    }
+}
+
+fn decode(text: &str) -> Option<String> {
+    let text = Some(text).filter(|text| text.len() <= MAX_ENCODED_SIZE)?;
+    String::from_utf8(STANDARD_PAD_INDIFFERENT.decode(text).ok()?).ok()
+}
+
+fn wrong() -> Refusal {
+    Code::InvalidToken.because("the name or the password is wrong")
+}

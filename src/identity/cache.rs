@@ -1,0 +1,113 @@
+//! What was concluded from a credential, kept for as long as it is sure to hold.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+
+use super::Credential;
+use crate::clock::Timestamp;
+use crate::seal::random_bytes;
+use crate::store::{Mark, Records, Watch};
+use crate::telemetry::metrics;
+use crate::token::ASSERTION_LIFETIME;
+use crate::upstream::Standing;
+
+const CAPACITY_BYTES: u64 = 64 << 20;
+
+/// What an entry takes beside its value.
+const OVERHEAD_BYTES: usize = 512;
+
+/// The longest that anything is concluded for. It also frees the memory of unused entries.
+const MAX_AGE: Duration = ASSERTION_LIFETIME;
+
+pub struct Cache<T> {
+    entries: moka::sync::Cache<CacheKey, Arc<Entry<T>>>,
+    records: Records,
+    key: hmac::Key,
+}
+
+/// A keyed digest of the whole credential and its route, so that no credential stays in memory.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct CacheKey([u8; 32]);
+
+struct Entry<T> {
+    value: T,
+    validity: Validity,
+    weight: u32,
+}
+
+/// All that must stay as it was for a conclusion to hold.
+#[derive(Clone)]
+pub struct Validity {
+    pub(super) until: Timestamp,
+    pub(super) marks: Arc<[Mark]>,
+    /// For an issuer's token: that the issuer has withdrawn no key.
+    pub(super) issuer_keys: Option<Standing>,
+}
+
+impl<T: Clone + Send + Sync + 'static> Cache<T> {
+    pub fn new(records: &Records) -> Self {
+        let entries = moka::sync::Cache::builder()
+            .max_capacity(CAPACITY_BYTES)
+            .weigher(|_, entry: &Arc<Entry<T>>| entry.weight)
+            .time_to_live(MAX_AGE);
+        Self {
+            entries: entries.build(),
+            records: records.clone(),
+            key: hmac::Key::new(hmac::HMAC_SHA256, &random_bytes::<32>()),
+        }
+    }
+
+    pub fn key(&self, credential: Credential<'_>, route: usize) -> CacheKey {
+        let (kind, text) = match credential {
+            Credential::Bearer(text) => (0, text),
+            Credential::Basic(text) => (1, text),
+            Credential::Cookie(text) => (2, text),
+        };
+        let mut digest = hmac::Context::with_key(&self.key);
+        digest.update(&(route * 4 + kind).to_le_bytes());
+        digest.update(text.as_bytes());
+        let mut key = [0; 32];
+        key.copy_from_slice(digest.sign().as_ref());
+        CacheKey(key)
+    }
+
+    pub fn get(&self, key: &CacheKey) -> Option<T> {
+        let (watch, now) = (self.records.watch(), self.records.now());
+        let entry = self.entries.get(key);
+        let Some(entry) = entry.filter(|entry| entry.validity.holds(watch, now)) else {
+            metrics::cache_miss();
+            return None;
+        };
+        metrics::cache_hit();
+        Some(entry.value.clone())
+    }
+
+    /// `weight` is roughly the bytes that `value` takes.
+    pub fn insert(&self, key: CacheKey, validity: Validity, weight: usize, value: T) {
+        let weight = u32::try_from(weight + OVERHEAD_BYTES).unwrap_or(u32::MAX);
+        let entry = Entry {
+            value,
+            validity,
+            weight,
+        };
+        self.entries.insert(key, Arc::new(entry));
+    }
+}
+
+impl Validity {
+    /// The same, but over by `time` at the latest.
+    #[must_use]
+    pub fn until(mut self, time: Timestamp) -> Self {
+        self.until = self.until.min(time);
+        self
+    }
+
+    fn holds(&self, watch: &Watch, now: Timestamp) -> bool {
+        now < self.until
+            && watch.is_trusted()
+            && self.marks.iter().all(|mark| watch.is_current(*mark))
+            && self.issuer_keys.as_ref().is_none_or(Standing::holds)
+    }
+}

@@ -1,0 +1,160 @@
+//! The claims of the gateway's tokens. Its own claims are written last, over the filtered ones.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Resources, Scopes};
+use crate::claims::Sources;
+use crate::clock::Timestamp;
+use crate::config::{AccountType, Config};
+use crate::json::Object;
+use crate::policy::{Issuing, Principal, Rules};
+use crate::seal::random_id;
+use crate::session::{Access, Live};
+
+const MAX_PASSKEY_ID_SIZE: usize = 1400;
+
+pub struct Mint {
+    pub(super) config: Arc<Config>,
+    pub(super) rules: Arc<Rules>,
+    pub scopes: Scopes,
+    pub resources: Resources,
+}
+
+/// To whom a token is issued, for what, and for how long.
+pub struct Terms<'a> {
+    pub client_id: &'a str,
+    pub access: &'a Access,
+    pub issued_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+impl Mint {
+    pub fn new(config: Arc<Config>, rules: Arc<Rules>) -> Self {
+        Self {
+            scopes: Scopes::new(&config),
+            resources: Resources::new(&config),
+            config,
+            rules,
+        }
+    }
+
+    /// The access token of a person.
+    pub fn session_claims(&self, live: &Live, terms: &Terms<'_>) -> Object {
+        let session = &live.session;
+        let mut claims = self.access_claims(&live.principal, &session.sources, terms);
+        set(&mut claims, "sid", live.id.as_str());
+        set(&mut claims, "sv", session.subject_version);
+        set(&mut claims, "idp", session.upstream.as_str());
+        set(&mut claims, "account_type", AccountType::Human.as_str());
+        if let Some(passkey) = self.passkey(live) {
+            set(&mut claims, "cid", passkey);
+        }
+        claims
+    }
+
+    /// The access token of a client that acts for itself.
+    pub fn client_claims(&self, client: &Principal, version: u64, terms: &Terms<'_>) -> Object {
+        let mut claims = self.access_claims(client, &Sources::default(), terms);
+        set(&mut claims, "sv", version);
+        let settings = self.config.clients.get(terms.client_id);
+        if let Some(kind) = settings.and_then(|client| client.account_type) {
+            set(&mut claims, "account_type", kind.as_str());
+        }
+        claims
+    }
+
+    pub fn id_claims(&self, live: &Live, terms: &Terms<'_>, nonce: Option<&str>) -> Object {
+        let mut claims = self.profile(live, terms.access);
+        self.stamp(&mut claims, terms);
+        set(&mut claims, "aud", terms.client_id);
+        set(&mut claims, "cat", "id");
+        set(&mut claims, "sid", live.id.as_str());
+        set(&mut claims, "idp", live.session.upstream.as_str());
+        if let Some(nonce) = nonce {
+            set(&mut claims, "nonce", nonce);
+        }
+        claims
+    }
+
+    /// What an ID token and userinfo say of a person.
+    pub fn profile(&self, live: &Live, access: &Access) -> Object {
+        let accounts = self.accounts_of(&access.resources);
+        let issuing = self.issuing(&live.principal, &live.session.sources, &access.scopes, &accounts);
+        let mut claims = self.rules.id_token_claims(&issuing).claims;
+        set(&mut claims, "sub", live.principal.subject());
+        claims
+    }
+
+    /// What is said of a holder whatever the credential: the filtered and embedded claims, the
+    /// subject, and `admin`.
+    pub(super) fn describe(
+        &self,
+        principal: &Principal,
+        sources: &Sources,
+        scopes: &[String],
+        resources: &[String],
+    ) -> Object {
+        let accounts = self.accounts_of(resources);
+        let issuing = self.issuing(principal, sources, scopes, &accounts);
+        let mut claims = self.rules.access_token_claims(&issuing).claims;
+        set(&mut claims, "sub", principal.subject());
+        if self.rules.is_admin(principal) {
+            set(&mut claims, "admin", true);
+        }
+        claims
+    }
+
+    fn access_claims(&self, principal: &Principal, sources: &Sources, terms: &Terms<'_>) -> Object {
+        let Access { scopes, resources } = terms.access;
+        let mut claims = self.describe(principal, sources, scopes, resources);
+        self.stamp(&mut claims, terms);
+        match resources.as_slice() {
+            [only] => set(&mut claims, "aud", only.as_str()),
+            several => set(&mut claims, "aud", several),
+        }
+        set(&mut claims, "client_id", terms.client_id);
+        set(&mut claims, "scope", scopes.join(" "));
+        set(&mut claims, "cat", "access");
+        claims
+    }
+
+    fn stamp(&self, claims: &mut Object, terms: &Terms<'_>) {
+        set(claims, "iss", self.config.public_url.as_str());
+        set(claims, "iat", terms.issued_at.seconds());
+        set(claims, "exp", terms.expires_at.seconds());
+        set(claims, "jti", random_id());
+    }
+
+    fn issuing<'a>(
+        &'a self,
+        principal: &'a Principal,
+        sources: &'a Sources,
+        scopes: &'a [String],
+        accounts: &'a [&'a str],
+    ) -> Issuing<'a> {
+        Issuing {
+            principal,
+            sources,
+            scopes,
+            accounts,
+            embed: self.config.embed.as_ref(),
+        }
+    }
+
+    fn accounts_of(&self, resources: &[String]) -> Vec<&str> {
+        let known = resources.iter().filter_map(|url| self.resources.get(url));
+        known.map(|resource| resource.account.as_str()).collect()
+    }
+
+    fn passkey<'a>(&self, live: &'a Live) -> Option<&'a str> {
+        let upstream = self.config.upstreams.get(&live.session.upstream)?;
+        let id = live.session.sources.get(upstream.passkey_claim.as_ref()?)?;
+        id.as_str().filter(|id| id.len() <= MAX_PASSKEY_ID_SIZE)
+    }
+}
+
+fn set(claims: &mut Object, name: &str, value: impl Into<Value>) {
+    claims.insert(name.to_owned(), value.into());
+}

@@ -1,0 +1,261 @@
+//! The gateway's own credentials: its access tokens, and a browser's cookie.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::lifeline::Ground;
+use super::verifier::Found;
+use super::{Audience, Terms, Verifier};
+use crate::clock::Timestamp;
+use crate::config::Grant;
+use crate::json::Object;
+use crate::policy::{CredentialKind, Presented, Principal};
+use crate::refusal::{Code, Refusal};
+use crate::session::{Access, Live, Sessions};
+use crate::store::{Kind, Mark, Record, StoreError};
+use crate::token::{AccessToken, Expected, Invalid, Unverified, scopes_of};
+
+/// An access token of the gateway's that works at this moment.
+pub struct OwnToken {
+    token: AccessToken,
+    pub principal: Principal,
+    /// `None` for a client's token of its own.
+    pub live: Option<Live>,
+    ties: Ties,
+    marks: Vec<Mark>,
+}
+
+/// What in the store and the config a token depends on.
+#[derive(Clone)]
+pub struct Ties {
+    subject: String,
+    subject_version: u64,
+    client_id: String,
+    session_id: Option<String>,
+    /// Set for a token that can be revoked alone, without a session ending.
+    revocable_id: Option<String>,
+    key_revocations: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct RevokedToken {
+    expires_at: Timestamp,
+}
+
+impl Record for RevokedToken {
+    const KIND: Kind = Kind::RevokedToken;
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+impl Verifier {
+    /// Verifies an access token for any of `resources`, as the gateway's own endpoints need.
+    pub async fn own_token(&self, text: &str, resources: &[&str]) -> Result<OwnToken, Refusal> {
+        let jwt = Unverified::parse(text, self.config.limits.token_size.bytes())?;
+        self.verify_own(&jwt, resources).await
+    }
+
+    /// Ends the token's session. A token that only borrows one, or has none, is revoked alone.
+    pub async fn revoke(&self, token: &OwnToken) -> Result<(), StoreError> {
+        match &token.ties {
+            Ties {
+                revocable_id: Some(id),
+                ..
+            } => {
+                // It outlasts the token, for a replica whose clock is behind.
+                let expires_at = token.expires_at() + self.config.tokens.clock_skew;
+                self.records.put(id, &RevokedToken { expires_at }).await
+            }
+            Ties { session_id, .. } => {
+                let id = session_id.as_deref().unwrap_or_default();
+                self.sessions.end(id, "revoked by its client").await.map(drop)
+            }
+        }
+    }
+
+    pub(super) async fn verify_gateway_token(
+        &self,
+        jwt: &Unverified<'_>,
+        audience: &Audience,
+    ) -> Result<Found, Refusal> {
+        let own = self.verify_own(jwt, &[&audience.resource]).await?;
+        require_upstream(own.live.as_ref(), audience)?;
+        let (expires_at, scopes) = (own.expires_at(), self.scopes_of_own(&own));
+        let claims = own.token.into_verified().into_claims();
+        let presented = match &own.live {
+            Some(live) => (self.rules).presented_with_session(claims.clone(), &live.session.sources),
+            None => Presented::new(CredentialKind::Jwt, claims.clone()),
+        };
+        let ends_at = own.live.map(|live| self.sessions.end_of(&live.session));
+        Ok(Found {
+            principal: own.principal,
+            presented,
+            claims,
+            scopes,
+            expires_at,
+            good_until: ends_at.unwrap_or(expires_at),
+            marks: own.marks,
+            issuer_keys: None,
+            ground: Ground::Token(own.ties),
+        })
+    }
+
+    /// A cookie counts as the access token that its session would be given now.
+    pub(super) async fn verify_cookie(
+        &self,
+        cookie: &str,
+        audience: &Audience,
+    ) -> Result<Found, Refusal> {
+        let id = Sessions::id_of_cookie(cookie);
+        let mark = self.records.watch().mark(Kind::Session, &id);
+        let loaded = self.sessions.load_browser(&id).await;
+        let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
+        require_upstream(Some(&live), audience)?;
+        let access = Access {
+            scopes: self.mint.scopes.granted_in(&live, &live.session.access.scopes),
+            resources: vec![audience.resource.clone()],
+        };
+        let terms = Terms {
+            client_id: self.config.public_url.as_str(),
+            access: &access,
+            issued_at: self.records.now(),
+            expires_at: (self.sessions).good_until(&live.session, live.session.renewed_at),
+        };
+        let claims = self.mint.session_claims(&live, &terms);
+        let expires_at = terms.expires_at;
+        Ok(Found {
+            presented: (self.rules).presented_with_session(claims.clone(), &live.session.sources),
+            principal: live.principal,
+            claims,
+            scopes: access.scopes,
+            expires_at,
+            good_until: expires_at,
+            marks: vec![mark],
+            issuer_keys: None,
+            ground: Ground::Browser(id),
+        })
+    }
+
+    /// Those of the token's scopes that its holder's roles and the config still allow.
+    pub fn scopes_of_own(&self, own: &OwnToken) -> Vec<String> {
+        let scopes = scopes_of(own.claims());
+        self.mint.scopes.held_by(&own.principal, scopes)
+    }
+
+    async fn verify_own(
+        &self,
+        jwt: &Unverified<'_>,
+        resources: &[&str],
+    ) -> Result<OwnToken, Refusal> {
+        let ring = self.keys.ring_with(jwt.key_id()).await?;
+        let expected = Expected {
+            issuers: &[self.config.public_url.as_str()],
+            audiences: resources,
+            now: self.records.now(),
+            expiry_skew: Duration::ZERO,
+            skew: self.config.tokens.clock_skew,
+        };
+        let token = AccessToken::new(jwt.verify(ring.public(), &expected)?)?;
+        let ties = Ties::of(&token, ring.revocations())?;
+        let mut marks = Vec::new();
+        let (principal, live) = self.confirm_ties(&ties, &mut marks).await?;
+        Ok(OwnToken {
+            token,
+            principal,
+            live,
+            ties,
+            marks,
+        })
+    }
+
+    /// Asks the store and the config whether a token still stands, and marks what it reads.
+    pub(super) async fn confirm_ties(
+        &self,
+        ties: &Ties,
+        marks: &mut Vec<Mark>,
+    ) -> Result<(Principal, Option<Live>), Refusal> {
+        let revoked = || Code::InvalidToken.because("the token was revoked");
+        if self.keys.ring().await?.revocations() != ties.key_revocations {
+            return Err(revoked());
+        }
+        if let Some(id) = &ties.revocable_id {
+            marks.push(self.records.watch().mark(Kind::RevokedToken, id));
+            let is_revoked = self.records.get::<RevokedToken>(id).await?.is_some();
+            if is_revoked || !self.client_has_grant(ties) {
+                return Err(revoked());
+            }
+        }
+        marks.push(self.sessions.subject_mark(&ties.subject));
+        let (principal, version, live) = if let Some(id) = &ties.session_id {
+            marks.push(self.records.watch().mark(Kind::Session, id));
+            let loaded = self.sessions.load(id).await;
+            let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
+            (live.principal.clone(), live.session.subject_version, Some(live))
+        } else {
+            let principal = self.rules.client(&ties.client_id).ok_or_else(revoked)?;
+            let subject = self.sessions.subject(&ties.subject).await?;
+            (principal, subject.version, None)
+        };
+        if principal.subject() != ties.subject || ties.subject_version < version {
+            return Err(revoked());
+        }
+        Ok((principal, live))
+    }
+
+    fn client_has_grant(&self, ties: &Ties) -> bool {
+        let grant = match ties.session_id {
+            Some(_) => Grant::TokenExchange,
+            None => Grant::ClientCredentials,
+        };
+        let client = self.config.clients.get(&ties.client_id);
+        client.is_some_and(|client| client.grants.contains(&grant))
+    }
+}
+
+impl OwnToken {
+    pub fn claims(&self) -> &Object {
+        self.token.verified().claims()
+    }
+
+    pub fn client_id(&self) -> &str {
+        self.token.client_id()
+    }
+
+    pub fn expires_at(&self) -> Timestamp {
+        self.token.verified().expires_at()
+    }
+
+    /// Whether its revocation leaves every session alive.
+    pub fn stands_alone(&self) -> bool {
+        self.ties.revocable_id.is_some()
+    }
+}
+
+impl Ties {
+    fn of(token: &AccessToken, key_revocations: u64) -> Result<Self, Invalid> {
+        let jwt = token.verified();
+        let session_id = jwt.text("sid").map(str::to_owned);
+        let stands_alone = session_id.is_none() || jwt.claims().contains_key("act");
+        let version = jwt.claims().get("sv").and_then(Value::as_u64);
+        Ok(Self {
+            subject: jwt.text("sub").ok_or(Invalid::Claim("sub"))?.to_owned(),
+            subject_version: version.ok_or(Invalid::Claim("sv"))?,
+            client_id: token.client_id().to_owned(),
+            session_id,
+            revocable_id: stands_alone.then(|| token.id().to_owned()),
+            key_revocations,
+        })
+    }
+}
+
+fn require_upstream(live: Option<&Live>, audience: &Audience) -> Result<(), Refusal> {
+    let is_listed = |live: &Live| audience.upstreams.contains(&live.session.upstream);
+    if audience.upstreams.is_empty() || live.is_some_and(is_listed) {
+        return Ok(());
+    }
+    Err(Code::InvalidToken.because("this route needs a sign-in at another identity provider"))
+}

@@ -1,0 +1,79 @@
+//! What tokens can be for.
+
+use url::{Position, Url};
+
+use crate::config::{Config, PublicUrl, Route};
+
+pub struct Resources {
+    public_url: PublicUrl,
+    /// With the public routes, which can hide a protected one around them.
+    all: Vec<(String, Option<Resource>)>,
+}
+
+/// A protected route, as the authorization server sees it.
+pub struct Resource {
+    /// Under `public_url`; a client's `routes` name it by this.
+    pub path: String,
+    /// The audience of its tokens.
+    pub url: String,
+    pub name: Option<String>,
+    /// What a token needs to get in.
+    pub scopes: Vec<String>,
+    pub account: String,
+    pub upstreams: Vec<String>,
+}
+
+impl Resources {
+    pub fn new(config: &Config) -> Self {
+        let entry = |route: &Route| {
+            let resource = route.is_protected().then(|| Resource::of(route));
+            (route.resource.clone(), resource)
+        };
+        Self {
+            public_url: config.public_url.clone(),
+            all: config.routes.iter().map(entry).collect(),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Resource> {
+        self.all.iter().filter_map(|(_, it)| it.as_ref())
+    }
+
+    pub fn urls(&self) -> Vec<&str> {
+        self.iter().map(|resource| resource.url.as_str()).collect()
+    }
+
+    pub fn get(&self, url: &str) -> Option<&Resource> {
+        self.iter().find(|resource| resource.url == url)
+    }
+
+    /// The resource that a client means by its own URL or one under it (RFC 8707 §2).
+    pub fn named_by(&self, text: &str) -> Option<&Resource> {
+        let url = Url::parse(text).ok().filter(|url| url.fragment().is_none())?;
+        if url[..Position::BeforePath] != *self.public_url.origin() {
+            return None;
+        }
+        let covers = |prefix: &str| {
+            let rest = url[..Position::AfterPath].strip_prefix(prefix);
+            rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        let covering = self.all.iter().filter(|(prefix, _)| covers(prefix));
+        covering.max_by_key(|(prefix, _)| prefix.len())?.1.as_ref()
+    }
+}
+
+impl Resource {
+    fn of(route: &Route) -> Self {
+        let mut scopes = route.scopes.clone();
+        let others = route.permissions.iter().filter(|it| !route.scopes.contains(it));
+        scopes.extend(others.cloned());
+        Self {
+            path: route.path.clone(),
+            url: route.resource.clone(),
+            name: route.name.clone(),
+            scopes,
+            account: route.account.clone(),
+            upstreams: route.upstreams.clone(),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Which scopes exist, what each implies, and who may hold it.
+
+use std::collections::{BTreeMap, HashSet};
+
+use crate::config::{Config, Scope};
+use crate::policy::Principal;
+use crate::session::Live;
+
+/// With what the consent page says of each.
+pub const OPENID_SCOPES: [(&str, &str); 6] = [
+    ("openid", "Know who you are"),
+    ("profile", "See your name and profile"),
+    ("email", "See your email address"),
+    ("address", "See your postal address"),
+    ("phone", "See your phone number"),
+    ("offline_access", "Stay signed in"),
+];
+
+pub struct Scopes(BTreeMap<String, Scope>);
+
+impl Scopes {
+    pub fn new(config: &Config) -> Self {
+        let mut scopes = config.scopes.clone();
+        let of_routes = config.routes.iter().flat_map(|route| {
+            let of_tools = route.tool_scopes.values().flatten();
+            route.scopes.iter().chain(&route.permissions).chain(of_tools)
+        });
+        let permitted = config.policies.iter().flat_map(|it| &it.permissions);
+        for name in of_routes.chain(permitted.filter(|name| !name.contains('*'))) {
+            scopes.entry(name.clone()).or_default();
+        }
+        for (name, description) in OPENID_SCOPES {
+            let scope = scopes.entry(name.to_owned()).or_default();
+            scope.description.get_or_insert_with(|| description.to_owned());
+        }
+        Self(scopes)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Scope> {
+        self.0.get(name)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
+    /// Each of `names` once and in order, then all that they imply.
+    pub fn with_implied(&self, names: impl IntoIterator<Item = String>) -> Vec<String> {
+        let mut seen = HashSet::new();
+        let mut all: Vec<_> = names.into_iter().filter(|it| seen.insert(it.clone())).collect();
+        let mut next = 0;
+        while let Some(name) = all.get(next) {
+            let implied = self.get(name).map_or(&[][..], |scope| &scope.implies);
+            all.extend(implied.iter().filter(|it| seen.insert((*it).clone())).cloned());
+            next += 1;
+        }
+        all
+    }
+
+    /// Less those that need a role which `principal` lacks.
+    pub fn held_by(&self, principal: &Principal, mut names: Vec<String>) -> Vec<String> {
+        names.retain(|name| {
+            let roles = self.get(name).map_or(&[][..], |scope| &scope.roles);
+            roles.is_empty() || roles.iter().any(|role| principal.holds(role))
+        });
+        names
+    }
+
+    /// Those of `asked` that a token of this session can have.
+    pub fn granted_in(&self, live: &Live, asked: &[String]) -> Vec<String> {
+        let is_backed = |name: &&String| {
+            let granted = |scope: &String| live.session.upstream_grants(scope);
+            self.get(name).is_some_and(|scope| scope.upstream.iter().all(granted))
+        };
+        self.held_by(&live.principal, asked.iter().filter(is_backed).cloned().collect())
+    }
+
+    /// What must be asked of the upstream for `names` to be granted.
+    pub fn needed_upstream(&self, names: &[String]) -> Vec<String> {
+        let scopes = names.iter().filter_map(|name| self.get(name));
+        let mut needed: Vec<_> = scopes.flat_map(|scope| scope.upstream.clone()).collect();
+        needed.sort();
+        needed.dedup();
+        needed
+    }
+}

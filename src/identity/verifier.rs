@@ -1,0 +1,149 @@
+//! Picks the one way in which a credential may be verified, and builds the identity.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::basic::Passwords;
+use super::issuers::Issuers;
+use super::lifeline::{Ground, Latest, Line};
+use super::{Audience, Credential, Identity, Mint, Validity};
+use crate::clock::Timestamp;
+use crate::config::{Accept, Config};
+use crate::json::Object;
+use crate::outbound::Outbound;
+use crate::policy::{Presented, Principal, Rules};
+use crate::refusal::{Code, Refusal};
+use crate::session::{Sessions, is_refresh_token};
+use crate::store::{Mark, Records};
+use crate::token::{Invalid, Keys, Unverified};
+use crate::upstream::Standing;
+
+pub struct Verifier {
+    pub(super) config: Arc<Config>,
+    pub(super) rules: Arc<Rules>,
+    pub(super) mint: Arc<Mint>,
+    pub(super) records: Records,
+    pub(super) keys: Arc<Keys>,
+    pub(super) sessions: Arc<Sessions>,
+    pub(super) issuers: Issuers,
+    pub(super) passwords: Passwords,
+    latest: Latest,
+}
+
+/// What each way of verifying finds.
+pub(super) struct Found {
+    pub principal: Principal,
+    pub presented: Presented,
+    pub claims: Object,
+    pub scopes: Vec<String>,
+    pub expires_at: Timestamp,
+    /// When to verify again, if before the credential expires.
+    pub good_until: Timestamp,
+    pub marks: Vec<Mark>,
+    pub issuer_keys: Option<Standing>,
+    pub ground: Ground,
+}
+
+impl Verifier {
+    pub fn new(
+        mint: Arc<Mint>,
+        records: Records,
+        keys: Arc<Keys>,
+        sessions: Arc<Sessions>,
+        outbound: &Outbound,
+        latest: Latest,
+    ) -> Self {
+        let (config, rules) = (mint.config.clone(), mint.rules.clone());
+        Self {
+            issuers: Issuers::new(&config, outbound),
+            passwords: Passwords::new(),
+            config,
+            rules,
+            mint,
+            records,
+            keys,
+            sessions,
+            latest,
+        }
+    }
+
+    pub async fn verify(
+        &self,
+        credential: Credential<'_>,
+        audience: &Audience,
+        address: IpAddr,
+    ) -> Result<Identity, Refusal> {
+        self.require_trusted_store()?;
+        let takes = |kind| audience.accept.contains(&kind);
+        // Every identity rests on the keys, which sign its assertion, and on the config.
+        let keys = self.keys.mark();
+        let mut found = match credential {
+            Credential::Bearer(token) => self.verify_bearer(token, audience).await?,
+            Credential::Basic(text) if takes(Accept::Basic) => {
+                self.verify_basic(text, address).await?
+            }
+            Credential::Cookie(cookie) if takes(Accept::Gateway) => {
+                self.verify_cookie(cookie, audience).await?
+            }
+            Credential::Basic(_) | Credential::Cookie(_) => return Err(not_accepted()),
+        };
+        found.marks.push(keys);
+        Ok(self.identity(found))
+    }
+
+    /// A token of three parts is a JWT and nothing else: one that fails is never introspected.
+    async fn verify_bearer(&self, token: &str, audience: &Audience) -> Result<Found, Refusal> {
+        let max_size = self.config.limits.token_size.bytes();
+        if token.split('.').count() == 3 {
+            let jwt = Unverified::parse(token, max_size)?;
+            let is_ours = jwt.unverified_claim("iss") == Some(self.config.public_url.as_str());
+            if is_ours && audience.accept.contains(&Accept::Gateway) {
+                return self.verify_gateway_token(&jwt, audience).await;
+            }
+            return self.verify_issuers_jwt(&jwt, audience).await;
+        }
+        if token.len() > max_size {
+            return Err(Invalid::TooLarge.into());
+        }
+        if is_refresh_token(token) {
+            return Err(Code::InvalidToken.because("a refresh token is not an access token"));
+        }
+        self.verify_opaque(token, audience).await
+    }
+
+    /// Refuses at once, where each request would otherwise wait for the store's time limit.
+    pub(super) fn require_trusted_store(&self) -> Result<(), Refusal> {
+        if self.records.watch().is_trusted() {
+            return Ok(());
+        }
+        let refusal = Code::Unavailable.because("the gateway cannot use its store; try again shortly");
+        Err(refusal.caused_by("it has not answered within limits.store_grace"))
+    }
+
+    fn identity(&self, found: Found) -> Identity {
+        let marks: Arc<[Mark]> = found.marks.into();
+        Identity {
+            principal: found.principal,
+            presented: found.presented,
+            claims: found.claims,
+            scopes: found.scopes,
+            expires_at: found.expires_at,
+            lifeline: Arc::new(Line {
+                ground: found.ground,
+                marks: marks.clone(),
+                expires_at: found.expires_at,
+                records: self.records.clone(),
+                latest: self.latest.clone(),
+            }),
+            validity: Validity {
+                until: found.good_until.min(found.expires_at),
+                marks,
+                issuer_keys: found.issuer_keys,
+            },
+        }
+    }
+}
+
+pub(super) fn not_accepted() -> Refusal {
+    Code::InvalidToken.because("this kind of credential is not accepted here")
+}

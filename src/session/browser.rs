@@ -1,0 +1,35 @@
+//! The session of a browser on the `web` routes. Its id is a digest of the cookie, so the store
+//! holds nothing that could be presented.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::renewal::Need;
+use super::{Access, Admitted, Live, Session, Sessions, Unusable};
+use crate::refusal::Refusal;
+use crate::seal::{digest, random_token};
+
+impl Sessions {
+    /// Stores a session, and returns its cookie and how long that is good for.
+    pub async fn start_browser(
+        &self,
+        person: Admitted,
+        access: Access,
+    ) -> Result<(String, Duration), Refusal> {
+        let (cookie, now) = (random_token(), self.records.now());
+        let session = Session::new(person, access, &self.config, now);
+        let lifetime = now.until(session.ends_at);
+        self.store_new(&Self::id_of_cookie(&cookie), session).await?;
+        Ok((cookie, lifetime))
+    }
+
+    /// With no client to refresh it, a browser's session is renewed here, every `access_ttl`.
+    pub async fn load_browser(self: &Arc<Self>, id: &str) -> Result<Live, Unusable> {
+        self.renewed(self.load(id).await?, Need::Claims).await
+    }
+
+    /// The letter keeps these ids apart from those of clients' sessions, which are hexadecimal.
+    pub fn id_of_cookie(cookie: &str) -> String {
+        format!("w{}", digest(cookie))
+    }
+}

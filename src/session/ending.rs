@@ -1,0 +1,133 @@
+//! Ending sessions: one, or all of a subject, of a client, or of a sign-in at the upstream.
+
+use super::{Session, Sessions, Unusable};
+use crate::seal::digest;
+use crate::store::{Page, StoreError};
+use crate::telemetry::Audit;
+use crate::upstream::Logout;
+
+pub const PARALLEL_REVOCATIONS: usize = 8;
+
+/// Past this many waiting tasks, an upstream's token is left to expire.
+const MAX_WAITING_REVOCATIONS: usize = 10_000;
+
+const PAGE: usize = 100;
+
+/// The sessions that have one thing in common.
+#[derive(Clone, Copy)]
+pub enum Selection<'a> {
+    Subject(&'a str),
+    Client(&'a str),
+    UpstreamSubject { upstream: &'a str, id: &'a str },
+    UpstreamSession { upstream: &'a str, id: &'a str },
+}
+
+impl Selection<'_> {
+    /// Part of the stored format.
+    pub(super) fn tag(self) -> String {
+        let (label, text) = match self {
+            Self::Subject(subject) => ("subject", digest(subject)),
+            Self::Client(id) => ("client", digest(id)),
+            Self::UpstreamSubject { upstream, id } => ("sub", digest(&format!("{upstream} {id}"))),
+            Self::UpstreamSession { upstream, id } => ("sid", digest(&format!("{upstream} {id}"))),
+        };
+        format!("{label}:{text}")
+    }
+}
+
+impl Sessions {
+    /// False if there was no such session.
+    pub async fn end(&self, id: &str, reason: &str) -> Result<bool, StoreError> {
+        let Some(session) = self.records.take::<Session>(id).await? else {
+            return Ok(false);
+        };
+        Audit::new("revocation")
+            .subject(&session.subject)
+            .client(session.client_id())
+            .field("session", id)
+            .reason(reason)
+            .record();
+        self.revoke_at_upstream(session);
+        Ok(true)
+    }
+
+    /// Ends a session if it is this client's. False if it is another's.
+    pub async fn end_for_client(&self, id: &str, client_id: &str) -> Result<bool, StoreError> {
+        let session: Option<Session> = self.records.get(id).await?;
+        if session.is_some_and(|session| session.client_id() != Some(client_id)) {
+            return Ok(false);
+        }
+        self.end(id, "revoked by its client").await?;
+        Ok(true)
+    }
+
+    /// Returns how many were ended.
+    pub async fn end_all(&self, selection: Selection<'_>, reason: &str) -> Result<u64, StoreError> {
+        self.end_where(selection, reason, |_| true).await
+    }
+
+    /// Back-Channel Logout §2.7: with a `sid`, only that sign-in ends; without, all of the person's.
+    pub async fn log_out(&self, upstream: &str, logout: &Logout) -> Result<u64, StoreError> {
+        let agrees = |ours: &Option<String>, theirs: &Option<String>| {
+            ours.is_none() || theirs.is_none() || ours == theirs
+        };
+        let selection = match (&logout.subject, &logout.session_id) {
+            (Some(id), _) => Selection::UpstreamSubject { upstream, id },
+            (None, Some(id)) => Selection::UpstreamSession { upstream, id },
+            (None, None) => return Ok(0),
+        };
+        let is_meant = |session: &Session| agrees(&session.upstream_session, &logout.session_id);
+        self.end_where(selection, "signed out at the identity provider", is_meant)
+            .await
+    }
+
+    /// What to tell the caller after ending a session on its account.
+    pub(super) async fn end_because(&self, id: &str, reason: &'static str) -> Unusable {
+        let ended = self.end(id, reason).await;
+        ended.map_or_else(Unusable::from, |_| Unusable::Ended(reason))
+    }
+
+    pub(super) async fn end_where(
+        &self,
+        selection: Selection<'_>,
+        reason: &str,
+        is_meant: impl Fn(&Session) -> bool,
+    ) -> Result<u64, StoreError> {
+        let (tag, mut after, mut ended) = (selection.tag(), None::<String>, 0);
+        loop {
+            let page = Page {
+                tag: Some(&tag),
+                after: after.as_deref(),
+                limit: PAGE,
+            };
+            let sessions = self.records.list::<Session>(page).await?;
+            for (id, _) in sessions.iter().filter(|(_, session)| is_meant(session)) {
+                ended += u64::from(self.end(id, reason).await?);
+            }
+            match sessions.into_iter().nth(PAGE - 1) {
+                Some((last, _)) => after = Some(last),
+                None => return Ok(ended),
+            }
+        }
+    }
+
+    /// In the background: the session is over whether or not the upstream answers.
+    fn revoke_at_upstream(&self, session: Session) {
+        let upstream = self.upstreams.get(&session.upstream);
+        let Some(upstream) = upstream.filter(|it| it.config.revoke_upstream).cloned() else {
+            return;
+        };
+        let name = session.upstream;
+        if self.tasks.len() >= MAX_WAITING_REVOCATIONS {
+            tracing::warn!(upstream = name, "too many revocations are waiting; one is skipped");
+            return;
+        }
+        let (turns, tokens) = (self.revoking_upstream.clone(), session.tokens);
+        self.tasks.spawn(async move {
+            let _turn = turns.acquire().await;
+            if let Err(error) = upstream.revoke(&tokens).await {
+                tracing::warn!(upstream = name, %error, "the upstream's token was not revoked");
+            }
+        });
+    }
+}

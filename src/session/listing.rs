@@ -1,0 +1,52 @@
+//! What the operator is shown of sessions.
+
+use serde::Serialize;
+
+use super::{Selection, Session, Sessions};
+use crate::store::{Page, StoreError};
+
+#[derive(Serialize)]
+pub struct SessionSummary {
+    pub id: String,
+    pub subject: String,
+    pub email: Option<String>,
+    /// `None` for a browser.
+    pub client_id: Option<String>,
+    pub upstream: String,
+    pub scopes: Vec<String>,
+    pub resources: Vec<String>,
+    pub signed_in_at: String,
+    pub renewed_at: String,
+    pub ends_at: String,
+}
+
+impl Sessions {
+    /// Up to `limit` sessions in the order of their ids. Fewer means that none is left.
+    pub async fn list(
+        &self,
+        selection: Option<Selection<'_>>,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<SessionSummary>, StoreError> {
+        let tag = selection.map(Selection::tag);
+        let tag = tag.as_deref();
+        let sessions = self.records.list(Page { tag, after, limit }).await?;
+        let summaries = sessions.into_iter().map(|(id, it)| self.summary(id, it));
+        Ok(summaries.collect())
+    }
+
+    fn summary(&self, id: String, session: Session) -> SessionSummary {
+        SessionSummary {
+            id,
+            email: session.sources.email().map(|it| it.address.to_owned()),
+            signed_in_at: session.signed_in_at.to_string(),
+            renewed_at: session.renewed_at.to_string(),
+            ends_at: self.end_of(&session).to_string(),
+            subject: session.subject,
+            client_id: session.client.map(|client| client.id),
+            upstream: session.upstream,
+            scopes: session.access.scopes,
+            resources: session.access.resources,
+        }
+    }
+}

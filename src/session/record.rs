@@ -1,0 +1,155 @@
+//! A session as it is stored.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use url::Url;
+
+use super::code::IssuedCode;
+use super::lease::Lease;
+use super::refresh_token::Rotation;
+use super::{Admitted, Selection};
+use crate::claims::Sources;
+use crate::clock::Timestamp;
+use crate::config::Config;
+use crate::store::{Kind, Record};
+use crate::upstream::Tokens;
+
+/// How long before the upstream's refresh token expires the client is made to come back.
+const RETURN_MARGIN: Duration = Duration::from_mins(1);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Session {
+    pub subject: String,
+    pub subject_version: u64,
+    /// `None` for a browser on the `web` routes.
+    pub client: Option<ClientRef>,
+    pub upstream: String,
+    /// What the person approved. Roles and the config may narrow it at each issue.
+    pub access: Access,
+    pub sources: Sources,
+    pub signed_in_at: Timestamp,
+    /// When the claims were last read from the upstream.
+    pub renewed_at: Timestamp,
+    pub(super) ends_at: Timestamp,
+    pub(super) tokens: Tokens,
+    pub(super) tokens_issued_at: Timestamp,
+    /// The first ID token's `sub` and `sid`, by which a logout token names this session.
+    pub(super) upstream_subject: Option<String>,
+    pub(super) upstream_session: Option<String>,
+    pub(super) code: Option<IssuedCode>,
+    pub(super) rotation: Rotation,
+    pub(super) lease: Option<Lease>,
+}
+
+/// What a token is for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Access {
+    pub scopes: Vec<String>,
+    /// The URLs of routes.
+    pub resources: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClientRef {
+    pub id: String,
+    pub origin: ClientOrigin,
+}
+
+/// How the gateway came to know a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClientOrigin {
+    Configured,
+    Registered,
+    Document,
+}
+
+impl Session {
+    pub(super) fn new(person: Admitted, access: Access, config: &Config, now: Timestamp) -> Self {
+        let (tokens, sources) = (person.signed_in.tokens, person.signed_in.claims);
+        let upstream = &person.upstream.config;
+        let ends_with_upstream = !tokens.can_refresh() && !upstream.outlive_upstream;
+        let upstream_end = tokens.expires_at.filter(|_| ends_with_upstream);
+        let of_id_token = |name| match sources.id_token.as_ref()?.get(name)? {
+            Value::String(text) => Some(text.clone()),
+            other => Some(other.to_string()),
+        };
+        Self {
+            subject: person.principal.subject().to_owned(),
+            subject_version: 0,
+            client: None,
+            upstream: upstream.name.clone(),
+            access,
+            signed_in_at: now,
+            renewed_at: now,
+            ends_at: (now + config.tokens.session_ttl).min(upstream_end.unwrap_or(Timestamp::MAX)),
+            tokens,
+            tokens_issued_at: now,
+            upstream_subject: of_id_token("sub"),
+            upstream_session: of_id_token("sid"),
+            sources,
+            code: None,
+            rotation: Rotation::default(),
+            lease: None,
+        }
+    }
+
+    pub fn client_id(&self) -> Option<&str> {
+        self.client.as_ref().map(|client| client.id.as_str())
+    }
+
+    pub fn upstream_grants(&self, scope: &str) -> bool {
+        self.tokens.grants(scope)
+    }
+
+    /// When the client must be back, counted from `time`, to renew an expiring upstream grant.
+    pub(super) fn return_by(&self, time: Timestamp) -> Option<Timestamp> {
+        let expires_at = self.tokens.refresh_expires_at?;
+        let margin = RETURN_MARGIN.min(time.until(expires_at) / 4);
+        let soonest = time + Duration::from_secs(1);
+        let applies = self.tokens.can_refresh();
+        applies.then(|| (expires_at - margin).max(soonest))
+    }
+}
+
+impl Record for Session {
+    const KIND: Kind = Kind::Session;
+
+    /// A session whose code is never redeemed goes with the code.
+    fn expires_at(&self) -> Option<Timestamp> {
+        let unredeemed = self.code.as_ref().filter(|code| !code.spent);
+        Some(unredeemed.map_or(self.ends_at, |code| code.expires_at.min(self.ends_at)))
+    }
+
+    fn tags(&self) -> Vec<String> {
+        let upstream = self.upstream.as_str();
+        let (subject, session) = (&self.upstream_subject, &self.upstream_session);
+        let selections = [
+            Some(Selection::Subject(&self.subject)),
+            self.client_id().map(Selection::Client),
+            (subject.as_deref()).map(|id| Selection::UpstreamSubject { upstream, id }),
+            (session.as_deref()).map(|id| Selection::UpstreamSession { upstream, id }),
+        ];
+        selections.into_iter().flatten().map(Selection::tag).collect()
+    }
+}
+
+impl ClientRef {
+    /// Removing a registered client ends its sessions itself, so that none needs a look-up here.
+    pub fn is_allowed(&self, config: &Config) -> bool {
+        match self.origin {
+            _ if config.clients.contains_key(&self.id) => true,
+            ClientOrigin::Configured => false,
+            ClientOrigin::Registered => true,
+            ClientOrigin::Document => {
+                let hosts = &config.oauth.metadata_hosts;
+                let url = Url::parse(&self.id).ok();
+                let host = url.as_ref().and_then(Url::host_str).unwrap_or_default();
+                let is_listed = hosts.iter().any(|listed| listed.eq_ignore_ascii_case(host));
+                config.oauth.metadata_documents && (hosts.is_empty() || is_listed)
+            }
+        }
+    }
+}

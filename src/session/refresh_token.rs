@@ -1,0 +1,107 @@
+//! Refresh tokens. Each is a MAC over its session and generation: none is stored, and the current
+//! one can be given again to a client that lost the reply.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::renewal::Need;
+use super::{Live, Sessions, Unusable};
+use crate::clock::Timestamp;
+use crate::config::OnReuse;
+use crate::refusal::Refusal;
+use crate::seal::Purpose;
+
+const PREFIX: &str = "sgr_";
+
+/// A token this many rotations behind is late, however quick those were.
+const REMEMBERED: usize = 64;
+
+const UNKNOWN: Unusable = Unusable::Ended("the refresh token is not valid");
+const REUSED: &str = "the refresh token was already used";
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Rotation {
+    pub generation: u64,
+    /// The generations that may still be within their grace, and when each was spent.
+    spent: VecDeque<(u64, Timestamp)>,
+}
+
+pub fn is_refresh_token(text: &str) -> bool {
+    text.starts_with(PREFIX)
+}
+
+impl Sessions {
+    pub fn refresh_token(&self, live: &Live) -> String {
+        let (id, generation) = (&live.id, live.session.rotation.generation.to_string());
+        let sealer = self.records.sealer();
+        let mac = sealer.mac(Purpose::RefreshToken, &[id, &generation]);
+        format!("{PREFIX}{id}_{generation}_{mac}")
+    }
+
+    /// Spends a refresh token, once `validate` has found the request good in all else.
+    pub async fn refresh<T>(
+        self: &Arc<Self>,
+        token: &str,
+        client_id: &str,
+        validate: impl FnOnce(&Live) -> Result<T, Refusal>,
+    ) -> Result<(Live, T), Unusable> {
+        let arrived_at = self.records.now();
+        let (id, generation) = self.read_refresh_token(token).ok_or(UNKNOWN)?;
+        let live = self.load(id).await?;
+        if live.session.client_id() != Some(client_id) {
+            return Err(UNKNOWN);
+        }
+        if self.is_late(&live, generation, arrived_at) {
+            return Err(match self.config.tokens.on_reuse {
+                OnReuse::Revoke => self.end_because(id, REUSED).await,
+                OnReuse::Refuse => Unusable::Ended(REUSED),
+            });
+        }
+        let validated = validate(&live)?;
+        let live = self.renewed(live, Need::Rotation(generation)).await?;
+        Ok((live, validated))
+    }
+
+    /// The session of a token that would work, without spending it.
+    pub async fn peek(&self, token: &str) -> Result<Live, Unusable> {
+        let (id, generation) = self.read_refresh_token(token).ok_or(UNKNOWN)?;
+        let live = self.load(id).await?;
+        if self.is_late(&live, generation, self.records.now()) {
+            return Err(Unusable::Ended(REUSED));
+        }
+        Ok(live)
+    }
+
+    /// The session's id and the generation, if the gateway made this token.
+    pub fn read_refresh_token<'a>(&self, token: &'a str) -> Option<(&'a str, u64)> {
+        let (id, rest) = token.strip_prefix(PREFIX)?.split_once('_')?;
+        let (generation, mac) = rest.split_once('_')?;
+        let sealer = self.records.sealer();
+        let is_ours = sealer.verifies(Purpose::RefreshToken, &[id, generation], mac);
+        Some((id, generation.parse().ok().filter(|_| is_ours)?))
+    }
+
+    /// A generation ahead of the session's is not late: the store was restored from a backup.
+    fn is_late(&self, live: &Live, generation: u64, now: Timestamp) -> bool {
+        let (rotation, grace) = (&live.session.rotation, self.config.tokens.refresh_grace);
+        let in_grace = |&(spent, at): &(u64, Timestamp)| spent == generation && now < at + grace;
+        generation < rotation.generation && !rotation.spent.iter().any(in_grace)
+    }
+}
+
+impl Rotation {
+    pub fn spend(&mut self, generation: u64, now: Timestamp, grace: Duration) {
+        if generation < self.generation {
+            return;
+        }
+        self.spent.retain(|(_, at)| now < *at + grace);
+        if self.spent.len() == REMEMBERED {
+            self.spent.pop_front();
+        }
+        self.spent.push_back((generation, now));
+        self.generation = generation + 1;
+    }
+}

@@ -1,0 +1,52 @@
+//! Revoking all that a subject holds, with or without a session.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Selection, Session, Sessions};
+use crate::clock::Timestamp;
+use crate::seal::digest;
+use crate::store::{Kind, Mark, Record, StoreError};
+use crate::telemetry::Audit;
+
+/// Stored only for a subject that was revoked, and kept for good, since versions must not go back.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Subject {
+    /// Tokens carry it as `sv`.
+    pub version: u64,
+    /// For the tokens of outside issuers, which carry no version.
+    pub revoked_at: Option<Timestamp>,
+}
+
+impl Record for Subject {
+    const KIND: Kind = Kind::Subject;
+}
+
+impl Sessions {
+    pub async fn subject(&self, name: &str) -> Result<Subject, StoreError> {
+        Ok(self.records.get(&digest(name)).await?.unwrap_or_default())
+    }
+
+    /// Lapses when the subject is revoked.
+    pub fn subject_mark(&self, name: &str) -> Mark {
+        self.records.watch().mark(Kind::Subject, &digest(name))
+    }
+
+    /// Returns how many sessions that ended. The new version alone already stops them all.
+    pub async fn revoke_subject(&self, name: &str, reason: &str) -> Result<u64, StoreError> {
+        let raise = |subject: Option<Subject>| {
+            Ok::<_, StoreError>(Subject {
+                version: subject.unwrap_or_default().version + 1,
+                revoked_at: Some(self.records.now()),
+            })
+        };
+        let Subject { version, .. } = self.records.update(&digest(name), raise).await?;
+        Audit::new("revocation")
+            .subject(name)
+            .field("subject_version", version)
+            .reason(reason)
+            .record();
+        let is_older = |session: &Session| session.subject_version < version;
+        self.end_where(Selection::Subject(name), reason, is_older)
+            .await
+    }
+}

@@ -1,0 +1,47 @@
+//! The upstream's access token, kept fresh for the routes that hand it to their backend.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::renewal::Need;
+use super::{Session, Sessions, Unusable};
+use crate::clock::Timestamp;
+use crate::refusal::Code;
+
+/// How long before its expiry a token is replaced, so that a backend has time to use it.
+const MARGIN: Duration = Duration::from_mins(1);
+
+/// How long a token that could not be replaced is used before the next try.
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+impl Sessions {
+    /// The token, and when to ask again.
+    pub async fn upstream_token(self: &Arc<Self>, id: &str) -> Result<(String, Timestamp), Unusable> {
+        let live = self.load(id).await?;
+        let (session, fault) = match self.renewed(live, Need::UpstreamToken).await {
+            Ok(live) => (live.session, None),
+            // Through an outage, the token in the store serves for as long as it lasts.
+            Err(Unusable::Refused(fault)) => (self.load(id).await?.session, Some(fault)),
+            Err(ended) => return Err(ended),
+        };
+        let (now, expires_at) = (self.records.now(), session.tokens.expires_at);
+        let expires_at = expires_at.unwrap_or(Timestamp::MAX);
+        if expires_at <= now {
+            let expired = "the identity provider's token has expired; sign in again";
+            return Err(fault.unwrap_or(Code::AccessDenied.because(expired)).into());
+        }
+        let ask_again_at = match session.stale_from() {
+            stale_from if now < stale_from => stale_from,
+            _ => expires_at.min(now + RETRY_PAUSE),
+        };
+        Ok((session.tokens.access_token().to_owned(), ask_again_at))
+    }
+}
+
+impl Session {
+    pub(super) fn stale_from(&self) -> Timestamp {
+        self.tokens.expires_at.map_or(Timestamp::MAX, |expires_at| {
+            expires_at - MARGIN.min(self.tokens_issued_at.until(expires_at) / 2)
+        })
+    }
+}
