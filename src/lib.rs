@@ -20,6 +20,7 @@ mod oauth;
 mod proxy;
 
 // Domain
+mod domain;
 mod identity;
 mod session;
 

@@ -17,14 +17,16 @@ pub enum Purpose {
     Csrf,
     McpSession,
     AdminCookie,
+    Password,
 }
 
 impl Purpose {
-    const ALL: [Self; 4] = [
+    const ALL: [Self; 5] = [
         Self::RefreshToken,
         Self::Csrf,
         Self::McpSession,
         Self::AdminCookie,
+        Self::Password,
     ];
 
     fn label(self) -> &'static [u8] {
@@ -33,6 +35,7 @@ impl Purpose {
             Self::Csrf => b"csrf",
             Self::McpSession => b"mcp session",
             Self::AdminCookie => b"admin cookie",
+            Self::Password => b"password",
         }
     }
 }

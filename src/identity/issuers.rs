@@ -99,7 +99,6 @@ impl Verifier {
             issuers: &[&settings.issuer],
             audiences: &authority.audiences(),
             now: self.records.now(),
-            expiry_skew: skew,
             skew,
         };
         let (mut verified, issuer_keys) = match &authority.keys {

@@ -1,7 +1,5 @@
 //! The gateway's own credentials: its access tokens, and a browser's cookie.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -156,10 +154,13 @@ impl Verifier {
             issuers: &[self.config.public_url.as_str()],
             audiences: resources,
             now: self.records.now(),
-            expiry_skew: Duration::ZERO,
             skew: self.config.tokens.clock_skew,
         };
         let token = AccessToken::new(jwt.verify(ring.public(), &expected)?)?;
+        // The skew is for an `iat` from a replica whose clock is ahead. Expiry is on time.
+        if token.verified().expires_at() <= expected.now {
+            return Err(Invalid::Expired.into());
+        }
         let ties = Ties::of(&token, ring.revocations())?;
         let mut marks = Vec::new();
         let (principal, live) = self.confirm_ties(&ties, &mut marks).await?;

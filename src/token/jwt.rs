@@ -107,6 +107,11 @@ impl<'a> Unverified<'a> {
         self.claims.get(name)?.as_str()
     }
 
+    /// Only for choosing how to verify, too.
+    pub fn names_audience(&self, audiences: &[&str]) -> bool {
+        check_audience(&self.claims, audiences).is_ok()
+    }
+
     /// Keys come from `keys` alone: `jwk`, `jku` and `x5u` in the header are never read.
     fn check_signature(&self, keys: &KeySet) -> Result<(), Invalid> {
         let message = self.signed_text.as_bytes();
@@ -223,9 +228,9 @@ pub fn check_audience(claims: &Object, audiences: &[&str]) -> Result<(), Invalid
         Some(one) => std::slice::from_ref(one),
         None => &[],
     };
-    let mut names = named.iter().filter_map(Value::as_str);
+    let mut texts = named.iter().filter_map(Value::as_str);
     require(
-        names.any(|name| audiences.contains(&name)),
+        texts.any(|name| audiences.contains(&name)),
         Invalid::Audience,
     )
 }

@@ -87,6 +87,16 @@ impl Keys {
         self.read(&mut read_at).await
     }
 
+    pub async fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String, Refusal> {
+        let ring = self.ring().await?;
+        ring.signing_key(self.records.now()).sign(typ, claims)
+    }
+
+    /// Fails if the store has keys that the secret does not open.
+    pub async fn verify_secret(&self) -> Result<(), StoreError> {
+        self.records.get::<Schedule>(Schedule::ID).await.map(drop)
+    }
+
     /// Lapses when the keys change. Take it before asking for the ring.
     pub fn mark(&self) -> Mark {
         self.records.watch().mark(Kind::Setting, Schedule::ID)

@@ -1,0 +1,84 @@
+//! Which client a request is from (RFC 6749 §2.3). A secret may come by Basic or in the body,
+//! whichever the client registered.
+
+use std::sync::Arc;
+
+use super::{Client, assertion};
+use crate::identity::{Credential, decode_basic};
+use crate::oauth::failure::Delivery;
+use crate::oauth::params::{self, Params};
+use crate::oauth::{Call, Failure};
+use crate::refusal::{Code, Refusal};
+use crate::seal::{digest, same};
+
+struct Claim {
+    id: String,
+    /// The readings of the secret: clients differ on whether Basic's halves are form-encoded.
+    secrets: Vec<String>,
+}
+
+pub async fn authenticate(call: &Call, params: &Params) -> Result<Arc<Client>, Failure> {
+    let basic = match call.credential()? {
+        Some(Credential::Basic(text)) => Some(text),
+        _ => None,
+    };
+    prove(call, params, basic).await.map_err(|refusal| {
+        let delivery = match (refusal.code, basic) {
+            (Code::InvalidClient, Some(_)) => Delivery::Challenge(r#"Basic realm="swapgate""#),
+            _ => Delivery::Plain,
+        };
+        Failure::from(refusal).delivered(delivery)
+    })
+}
+
+async fn prove(call: &Call, params: &Params, basic: Option<&str>) -> Result<Arc<Client>, Refusal> {
+    if params.get("client_assertion")?.is_some() {
+        if basic.is_some() || params.get("client_secret")?.is_some() {
+            return Err(two_ways());
+        }
+        return assertion::prove(call, params).await;
+    }
+    let claim = match basic {
+        Some(text) => Claim::of_basic(text, params)?,
+        None => Claim::of_body(params)?,
+    };
+    let client = call.server.clients.find(&claim.id).await?;
+    let is_proved = match &client.secret_digest {
+        Some(expected) => claim.secrets.iter().any(|it| same(&digest(it), expected)),
+        None => !client.is_confidential(),
+    };
+    if !is_proved {
+        let refusal = Code::InvalidClient.because("the client's credentials are missing or wrong");
+        return Err(refusal.caused_by(format_args!("client {}", client.id)));
+    }
+    Ok(client)
+}
+
+impl Claim {
+    fn of_basic(text: &str, params: &Params) -> Result<Self, Refusal> {
+        let malformed = || Code::InvalidClient.because("the Basic credential is malformed");
+        let (id, secret) = decode_basic(text).ok_or_else(malformed)?;
+        let decode = |half: &str| String::from_utf8_lossy(&params::decode(half.as_bytes())).into();
+        let claim = Self {
+            id: decode(&id),
+            secrets: vec![decode(&secret), secret],
+        };
+        // Some clients send both. That is harmless while the two agree.
+        let is_known = |sent: &str| claim.secrets.iter().any(|it| it == sent);
+        let agrees = params.get("client_id")?.is_none_or(|sent| sent == claim.id)
+            && params.get("client_secret")?.is_none_or(is_known);
+        if agrees { Ok(claim) } else { Err(two_ways()) }
+    }
+
+    fn of_body(params: &Params) -> Result<Self, Refusal> {
+        let missing = || Code::InvalidClient.because("the request names no client");
+        Ok(Self {
+            id: params.get("client_id")?.ok_or_else(missing)?.to_owned(),
+            secrets: params.get("client_secret")?.map(str::to_owned).into_iter().collect(),
+        })
+    }
+}
+
+fn two_ways() -> Refusal {
+    Code::InvalidRequest.because("the client identifies itself in two ways that differ")
+}

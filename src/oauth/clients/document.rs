@@ -1,0 +1,224 @@
+//! Clients whose id is the URL of their metadata document.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::{AGE, CACHE_CONTROL};
+use http::{HeaderMap, StatusCode};
+use moka::future::Cache;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+use url::Url;
+
+use super::registered::Registration;
+use super::{Client, Clients, Declared, declared};
+use crate::outbound::Limits;
+use crate::refusal::{Code, Refusal};
+use crate::seal::digest;
+use crate::session::ClientOrigin;
+use crate::store::{Kind, Record};
+
+const LIMITS: Limits = Limits {
+    timeout: Duration::from_secs(5),
+    body_size: 16 << 10,
+};
+
+const MAX_ID_SIZE: usize = 1024;
+const MAX_CACHED: u64 = 1000;
+const PARALLEL_FETCHES: usize = 64;
+
+const DEFAULT_FRESHNESS: Duration = Duration::from_mins(5);
+const MAX_FRESHNESS: Duration = Duration::from_hours(24);
+
+/// How long the last good copy serves before its host is tried again.
+const OUTAGE_PAUSE: Duration = Duration::from_secs(30);
+
+pub struct Documents {
+    known: Cache<String, Known>,
+    turns: Semaphore,
+}
+
+#[derive(Clone)]
+struct Known {
+    client: Result<Arc<Client>, Refusal>,
+    fresh_until: Instant,
+}
+
+/// The last good copy, stored only once somebody has signed in: strangers can publish any number.
+#[derive(Serialize, Deserialize)]
+pub struct KeptDocument {
+    pub url: String,
+    pub copy: Registration,
+}
+
+enum Miss {
+    /// Its publisher has withdrawn it, or changed it to something unusable.
+    Withdrawn(Refusal),
+    /// Nothing was learned of it, so the last good copy still stands.
+    Unread(Refusal),
+}
+
+impl Clients {
+    pub(super) async fn find_by_document(&self, id: &str) -> Result<Arc<Client>, Refusal> {
+        let reference = crate::session::ClientRef {
+            id: id.to_owned(),
+            origin: ClientOrigin::Document,
+        };
+        if !reference.is_allowed(&self.config) {
+            return Err(unusable("this gateway does not take it as a client id"));
+        }
+        let url = document_url(id).ok_or(unusable("its URL must be plain https, with a path"))?;
+        let (known, now) = (&self.documents.known, Instant::now());
+        let previous = known.get(id).await.and_then(|known| known.client.ok());
+        let learn = self.learn(id, &url, previous);
+        let entry = known.entry_by_ref(id).or_insert_with_if(learn, |it| it.fresh_until < now);
+        entry.await.into_value().client
+    }
+
+    async fn learn(&self, id: &str, url: &Url, previous: Option<Arc<Client>>) -> Known {
+        let (client, fresh_for) = match self.fetch(id, url).await {
+            Ok((declared, fresh_for)) => (self.adopt(id, declared).await, fresh_for),
+            Err(Miss::Withdrawn(refusal)) => {
+                let forgotten = self.records.take::<KeptDocument>(&digest(id)).await;
+                (Err(forgotten.map_or_else(Refusal::from, |_| refusal)), Duration::ZERO)
+            }
+            Err(Miss::Unread(refusal)) => match previous {
+                Some(previous) => (Ok(previous), OUTAGE_PAUSE),
+                None => (self.kept_copy(id, refusal).await, OUTAGE_PAUSE),
+            },
+        };
+        let fresh_for = if client.is_ok() { fresh_for } else { Duration::ZERO };
+        Known {
+            client,
+            fresh_until: Instant::now() + fresh_for,
+        }
+    }
+
+    async fn fetch(&self, id: &str, url: &Url) -> Result<(Declared, Duration), Miss> {
+        let outage = || Code::Unavailable.because("the client's metadata document cannot be fetched");
+        let turn = self.documents.turns.try_acquire();
+        let _turn = turn.map_err(|_| Miss::Unread(outage().caused_by("too many fetches")))?;
+        let reply = self.guarded.get(url, LIMITS).await.map_err(|error| {
+            let refusal = if error.is_outage() { outage() } else { unusable(&error.fault().to_string()) };
+            Miss::Unread(refusal.caused_by(error))
+        })?;
+        let answered = format!("its host answered {}", reply.status().as_u16());
+        match reply.status() {
+            StatusCode::OK => {}
+            StatusCode::NOT_FOUND | StatusCode::GONE => {
+                return Err(Miss::Withdrawn(unusable(&answered)));
+            }
+            status if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
+                return Err(Miss::Unread(outage().caused_by(answered)));
+            }
+            _ => return Err(Miss::Unread(unusable(&answered))),
+        }
+        let fields = declared::object(reply.body());
+        let fields = fields.ok_or(Miss::Unread(unusable("it is not a JSON object")))?;
+        let declared = Declared::of_document(&fields, id);
+        let declared = declared.map_err(|fault| Miss::Withdrawn(unusable(&fault.description)))?;
+        Ok((declared, freshness(reply.headers())))
+    }
+
+    /// Brings the stored copy, if there is one, up to date.
+    async fn adopt(&self, id: &str, declared: Declared) -> Result<Arc<Client>, Refusal> {
+        let kept: Option<KeptDocument> = self.records.get(&digest(id)).await?;
+        let has_changed = kept.is_some_and(|kept| kept.copy.declared != declared);
+        let copy = Registration {
+            declared,
+            secret_digest: None,
+            registered_at: self.records.now(),
+        };
+        let client = Client::unsaved(id, ClientOrigin::Document, copy);
+        if has_changed {
+            self.keep(&client).await?;
+        }
+        Ok(Arc::new(client))
+    }
+
+    async fn kept_copy(&self, id: &str, otherwise: Refusal) -> Result<Arc<Client>, Refusal> {
+        let kept: Option<KeptDocument> = self.records.get(&digest(id)).await?;
+        let copy = kept.ok_or(otherwise)?.copy;
+        Ok(Arc::new(Client::unsaved(id, ClientOrigin::Document, copy)))
+    }
+}
+
+impl Default for Documents {
+    fn default() -> Self {
+        Self {
+            known: Cache::new(MAX_CACHED),
+            turns: Semaphore::new(PARALLEL_FETCHES),
+        }
+    }
+}
+
+impl KeptDocument {
+    pub fn new(url: &str, copy: Registration) -> Self {
+        Self {
+            url: url.to_owned(),
+            copy,
+        }
+    }
+}
+
+impl Record for KeptDocument {
+    const KIND: Kind = Kind::Document;
+}
+
+/// A URL that reads as it is fetched: no dot segment, user or fragment.
+fn document_url(id: &str) -> Option<Url> {
+    let url = Url::parse(id).ok().filter(|_| id.len() <= MAX_ID_SIZE)?;
+    let is_plain = url.as_str() == id && !url.authority().contains('@') && url.fragment().is_none();
+    (is_plain && url.scheme() == "https" && url.path() != "/").then_some(url)
+}
+
+/// RFC 9111 §4.2, less `Expires`.
+fn freshness(headers: &HeaderMap) -> Duration {
+    let seconds = |text: &str| text.trim_matches('"').parse().ok().map(Duration::from_secs);
+    let lines = headers.get_all(CACHE_CONTROL).iter().filter_map(|it| it.to_str().ok());
+    let directives = lines.flat_map(|line| line.split(','));
+    let limits = directives.filter_map(|it| match it.trim().to_ascii_lowercase().as_str() {
+        "no-store" | "no-cache" => Some(Duration::ZERO),
+        other => seconds(other.strip_prefix("max-age=")?),
+    });
+    let age = headers.get(AGE).and_then(|age| seconds(age.to_str().ok()?));
+    let left = |limit: Duration| limit.saturating_sub(age.unwrap_or_default());
+    limits.min().map_or(DEFAULT_FRESHNESS, left).min(MAX_FRESHNESS)
+}
+
+fn unusable(reason: &str) -> Refusal {
+    Code::InvalidClient.because(format!("the client's metadata document cannot be used: {reason}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_plain_https_url_with_a_path_is_a_client_id() {
+        assert!(document_url("https://app.example/client.json?v=2").is_some());
+        for id in [
+            "http://app.example/client.json",
+            "https://app.example",
+            "https://app.example/",
+            "https://app.example/a/../client.json",
+            "https://good.example@app.example/client.json",
+            "https://app.example/client.json#top",
+            "https://app.example\\client.json",
+        ] {
+            assert_eq!(document_url(id), None, "{id}");
+        }
+    }
+
+    #[test]
+    fn freshness_follows_the_headers_within_a_bound() {
+        let of = |control: &str, age: u64| {
+            let headers = [(CACHE_CONTROL, control.parse().unwrap()), (AGE, age.into())];
+            freshness(&HeaderMap::from_iter(headers)).as_secs()
+        };
+        assert_eq!(of("public, Max-Age=600", 100), 500);
+        assert_eq!(of("max-age=600, no-cache", 0), 0);
+        assert_eq!(of("max-age=99999999", 0), 86_400);
+        assert_eq!(of("public", 0), 300);
+    }
+}

@@ -1,0 +1,115 @@
+//! What the operator can see of clients, and how one is removed.
+
+use serde::Serialize;
+
+use super::document::KeptDocument;
+use super::registered::{Registration, Unused};
+use crate::domain::Domain;
+use crate::refusal::{Code, Refusal};
+use crate::seal::digest;
+use crate::session::Selection;
+use crate::store::{Page, StoreError};
+use crate::telemetry::Audit;
+
+/// In the order in which they are listed.
+const ORIGINS: [&str; 4] = ["configured", "document", "registered", "unused"];
+
+#[derive(Serialize)]
+pub struct ClientSummary {
+    pub id: String,
+    pub name: Option<String>,
+    /// One of `configured`, `document`, `registered` and `unused`.
+    pub origin: &'static str,
+    pub redirect_uris: Vec<String>,
+    pub registered_at: Option<String>,
+    /// Give this as `after` to go on from here.
+    #[serde(skip)]
+    pub cursor: String,
+}
+
+/// Up to `limit` clients. Fewer means that none is left.
+pub async fn list_clients(
+    domain: &Domain,
+    after: Option<&str>,
+    limit: usize,
+) -> Result<Vec<ClientSummary>, StoreError> {
+    let (from, mut after) = match after.and_then(|cursor| cursor.split_once(':')) {
+        Some((origin, key)) => (origin, Some(key)),
+        None => (ORIGINS[0], None),
+    };
+    let mut clients = Vec::new();
+    for origin in ORIGINS.into_iter().skip_while(|origin| *origin != from) {
+        let page = Page {
+            tag: None,
+            after: after.take(),
+            limit: limit - clients.len(),
+        };
+        if page.limit > 0 {
+            clients.extend(list_origin(domain, origin, page).await?);
+        }
+    }
+    Ok(clients)
+}
+
+/// Forgets a client and ends its sessions. Returns how many those were.
+pub async fn remove_client(domain: &Domain, id: &str, reason: &str) -> Result<u64, Refusal> {
+    if domain.config.clients.contains_key(id) {
+        let text = "this client is in the config file; take it out there, and reload";
+        return Err(Code::InvalidRequest.because(text));
+    }
+    let records = &domain.records;
+    let was_known = records.take::<Unused>(id).await?.is_some()
+        | records.take::<Registration>(id).await?.is_some()
+        | records.take::<KeptDocument>(&digest(id)).await?.is_some();
+    let ended = domain.sessions.end_all(Selection::Client(id), reason).await?;
+    if !was_known && ended == 0 {
+        return Err(Code::NotFound.because("there is no such client"));
+    }
+    Audit::new("client_removal").client(id).reason(reason).record();
+    Ok(ended)
+}
+
+async fn list_origin(
+    domain: &Domain,
+    origin: &'static str,
+    page: Page<'_>,
+) -> Result<Vec<ClientSummary>, StoreError> {
+    let stored = |key: &str, id: &str, registration: Registration| ClientSummary {
+        id: id.to_owned(),
+        name: registration.declared.name,
+        origin,
+        redirect_uris: registration.declared.redirect_uris,
+        registered_at: Some(registration.registered_at.to_string()),
+        cursor: format!("{origin}:{key}"),
+    };
+    let records = &domain.records;
+    Ok(match origin {
+        "configured" => configured(domain, page),
+        "document" => {
+            let kept = records.list::<KeptDocument>(page).await?.into_iter();
+            kept.map(|(key, it)| stored(&key, &it.url, it.copy)).collect()
+        }
+        "registered" => {
+            let kept = records.list(page).await?.into_iter();
+            kept.map(|(id, it)| stored(&id, &id, it)).collect()
+        }
+        _ => {
+            let kept = records.list(page).await?.into_iter();
+            kept.map(|(id, Unused(it))| stored(&id, &id, it)).collect()
+        }
+    })
+}
+
+fn configured(domain: &Domain, page: Page<'_>) -> Vec<ClientSummary> {
+    let clients = domain.config.clients.iter();
+    let later = clients.filter(|(id, _)| page.after.is_none_or(|after| id.as_str() > after));
+    let summaries = later.take(page.limit).map(|(id, client)| ClientSummary {
+        id: id.clone(),
+        name: client.name.clone(),
+        origin: ORIGINS[0],
+        redirect_uris: client.redirect_uris.clone(),
+        registered_at: None,
+        cursor: format!("{}:{id}", ORIGINS[0]),
+    });
+    summaries.collect()
+}

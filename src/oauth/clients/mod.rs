@@ -1,0 +1,132 @@
+//! Clients, from the three places that they can come from.
+
+mod assertion;
+mod authenticate;
+mod declared;
+mod document;
+mod listing;
+mod redirect_uri;
+mod registered;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use moka::sync::Cache;
+use url::Url;
+
+pub use authenticate::authenticate;
+pub use declared::{Declared, Method};
+pub use listing::{ClientSummary, list_clients, remove_client};
+pub use redirect_uri::is_same_address;
+
+use crate::config::{self, Config, Grant};
+use crate::domain::Domain;
+use crate::identity::Resource;
+use crate::outbound::Guarded;
+use crate::refusal::{Code, Refusal};
+use crate::seal::digest;
+use crate::session::{ClientOrigin, ClientRef};
+use crate::store::Records;
+use crate::token::KeySet;
+use crate::upstream::RemoteKeys;
+
+const MAX_KEY_URLS: u64 = 256;
+
+pub struct Clients {
+    config: Arc<Config>,
+    records: Records,
+    guarded: Guarded,
+    configured: BTreeMap<String, Arc<Client>>,
+    documents: document::Documents,
+    unused: registered::UnusedCount,
+    /// The keys at the URLs that clients have declared.
+    declared_keys: Cache<Url, RemoteKeys>,
+}
+
+pub struct Client {
+    pub id: String,
+    pub origin: ClientOrigin,
+    /// For a client that is not configured: what it declared, and defaults for the rest.
+    pub settings: config::Client,
+    secret_digest: Option<String>,
+    keys: Option<ClientKeys>,
+    /// Whether it may come without proof, though it has keys.
+    may_be_public: bool,
+    /// What is still to be stored for good, once somebody signs in to it.
+    unsaved: Option<registered::Registration>,
+}
+
+enum ClientKeys {
+    Fixed(KeySet),
+    Configured(RemoteKeys),
+    Declared(Url),
+}
+
+impl Clients {
+    pub fn new(domain: &Domain) -> Self {
+        let config = &domain.config;
+        let configured = |(id, settings): (&String, &config::Client)| {
+            (id.clone(), Arc::new(Client::configured(id, settings, domain)))
+        };
+        Self {
+            config: config.clone(),
+            records: domain.records.clone(),
+            guarded: Guarded::new(domain.outbound.clone(), &config.oauth.metadata_hosts),
+            configured: config.clients.iter().map(configured).collect(),
+            documents: document::Documents::default(),
+            unused: registered::UnusedCount::default(),
+            declared_keys: Cache::new(MAX_KEY_URLS),
+        }
+    }
+
+    pub async fn find(&self, id: &str) -> Result<Arc<Client>, Refusal> {
+        if let Some(client) = self.configured.get(id) {
+            return Ok(client.clone());
+        }
+        if id.contains("://") {
+            return self.find_by_document(id).await;
+        }
+        let unknown = "the client is not known here; it must register again";
+        let registered = self.find_registered(id).await?.map(Arc::new);
+        registered.ok_or(Code::InvalidClient.because(unknown))
+    }
+}
+
+impl Client {
+    fn configured(id: &str, settings: &config::Client, domain: &Domain) -> Self {
+        let keys = |url: &Url| RemoteKeys::at(id, url.clone(), &domain.outbound);
+        Self {
+            id: id.to_owned(),
+            origin: ClientOrigin::Configured,
+            settings: settings.clone(),
+            secret_digest: settings.secret.as_ref().map(|it| digest(it.expose())),
+            keys: settings.jwks_url.as_ref().map(keys).map(ClientKeys::Configured),
+            may_be_public: false,
+            unsaved: None,
+        }
+    }
+
+    pub fn reference(&self) -> ClientRef {
+        ClientRef {
+            id: self.id.clone(),
+            origin: self.origin,
+        }
+    }
+
+    pub fn is_configured(&self) -> bool {
+        self.origin == ClientOrigin::Configured
+    }
+
+    pub fn is_confidential(&self) -> bool {
+        self.secret_digest.is_some() || (self.keys.is_some() && !self.may_be_public)
+    }
+
+    pub fn has_grant(&self, grant: Grant) -> bool {
+        let needs_proof = matches!(grant, Grant::ClientCredentials | Grant::TokenExchange);
+        self.settings.grants.contains(&grant) && (self.is_confidential() || !needs_proof)
+    }
+
+    pub fn may_reach(&self, resource: &Resource) -> bool {
+        self.settings.routes.is_empty() || self.settings.routes.contains(&resource.path)
+    }
+}

@@ -1,0 +1,90 @@
+//! Whether a person may be sent to the address that a request names.
+
+use url::{Position, Url};
+
+use super::Client;
+use crate::config::{OAuth, parse_redirect_uri};
+use crate::refusal::{Code, Refusal};
+
+impl Client {
+    /// The address to answer at. A request may leave it out if the client has only one.
+    pub fn redirect_uri(&self, asked: Option<&str>, settings: &OAuth) -> Result<Url, Refusal> {
+        let registered = &self.settings.redirect_uris;
+        let chosen = match (asked, registered.as_slice()) {
+            (Some(asked), _) if registered.iter().any(|it| matches(it, asked)) => asked,
+            (None, [only]) => only,
+            (Some(_), _) => return Err(bad("`redirect_uri` is not one that this client registered")),
+            (None, _) => return Err(bad("the parameter `redirect_uri` is missing")),
+        };
+        if !self.is_configured() {
+            check_host(chosen, settings)?;
+        }
+        parse_redirect_uri(chosen).map_err(bad)
+    }
+}
+
+pub fn check_host(uri: &str, settings: &OAuth) -> Result<(), Refusal> {
+    let (url, hosts) = (parse_redirect_uri(uri).map_err(bad)?, &settings.redirect_hosts);
+    let is_its_host = |listed: &String| url.host_str().is_some_and(|it| listed.eq_ignore_ascii_case(it));
+    if url.scheme() != "https" || hosts.is_empty() || hosts.iter().any(is_its_host) {
+        return Ok(());
+    }
+    Err(bad("the operator does not allow redirect URIs on this host"))
+}
+
+/// Whether `sent` is the address that `used`, as parsed, stands for.
+pub fn is_same_address(used: &str, sent: &str) -> bool {
+    parse_redirect_uri(sent).is_ok_and(|sent| sent.as_str() == used)
+}
+
+/// RFC 9700 §4.1.3: the same text. Only an empty path may differ from `/`, and the port of a
+/// loopback address, which a native app learns at run time (RFC 8252 §7.3).
+fn matches(registered: &str, asked: &str) -> bool {
+    let without_leeway = |text: &str| {
+        let mut url = parse_redirect_uri(text).ok().filter(|url| reads_as_written(url, text))?;
+        if url.scheme() == "http" {
+            url.set_port(None).ok()?;
+        }
+        Some(url)
+    };
+    registered == asked || without_leeway(asked).is_some_and(|it| without_leeway(registered) == Some(it))
+}
+
+/// Parsing mends case, dot segments and more, none of which may make two addresses equal.
+fn reads_as_written(url: &Url, text: &str) -> bool {
+    let without_path = || [&url[..Position::BeforePath], &url[Position::AfterPath..]].concat();
+    url.as_str() == text || (url.path() == "/" && without_path() == text)
+}
+
+fn bad(description: &'static str) -> Refusal {
+    Code::InvalidRedirectUri.because(description)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_match_exactly_but_for_a_loopback_port_and_an_empty_path() {
+        for (registered, asked, expected) in [
+            ("https://app.example/cb", "https://app.example/cb", true),
+            ("https://app.example", "https://app.example/", true),
+            ("http://localhost/cb", "http://localhost:51004/cb", true),
+            ("http://127.0.0.1:33418", "http://127.0.0.1:5/", true),
+            ("http://[::1]:1/cb", "http://[::1]:2/cb", true),
+            ("cursor://app/cb", "cursor://app/cb", true),
+            ("cursor://app/cb", "cursor://app:1/cb", false),
+            ("https://app.example/cb", "https://app.example:8443/cb", false),
+            ("https://app.example/cb", "https://app.example/cb/", false),
+            ("https://app.example/cb", "https://app.example/cb?x=1", false),
+            ("https://app.example/cb", "https://APP.example/cb", false),
+            ("https://app.example/cb", "https://app.example/x/../cb", false),
+            ("http://localhost/cb", "http://127.0.0.1/cb", false),
+            ("http://localhost/cb", "http://localhost:1/other", false),
+            ("http://localhost/cb", "http://localhost:1@evil.example/cb", false),
+            ("http://localhost/cb", "http://localhost.evil.example/cb", false),
+        ] {
+            assert_eq!(matches(registered, asked), expected, "{registered} {asked}");
+        }
+    }
+}

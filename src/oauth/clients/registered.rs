@@ -1,0 +1,138 @@
+//! Clients that registered themselves. Until somebody signs in to one it is "unused", and the
+//! oldest of those make way for new ones. From then on it is kept for good.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use super::document::KeptDocument;
+use super::{Client, ClientKeys, Clients, Declared};
+use crate::clock::Timestamp;
+use crate::config;
+use crate::seal::{digest, random_id};
+use crate::session::ClientOrigin;
+use crate::store::{Kind, Page, Record, StoreError};
+
+/// Counting is slow in a large store, so it is done at most this seldom while there is room.
+const RECOUNT_EVERY: u64 = 100;
+
+/// The most that one registration removes. It catches up on a lowered limit bit by bit.
+const MAX_EVICTIONS: u64 = 2 * RECOUNT_EVERY;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Registration {
+    pub declared: Declared,
+    pub secret_digest: Option<String>,
+    pub registered_at: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unused(pub Registration);
+
+/// How many more may register here before the next count.
+#[derive(Default)]
+pub struct UnusedCount(AtomicU64);
+
+impl Record for Registration {
+    const KIND: Kind = Kind::Client;
+}
+
+impl Record for Unused {
+    const KIND: Kind = Kind::UnusedClient;
+}
+
+impl Clients {
+    /// Returns the new id. Ids begin with the time, so the store lists the oldest first.
+    pub async fn register(&self, declared: &Declared, secret: Option<&str>) -> Result<String, StoreError> {
+        let registered_at = self.records.now();
+        let id = format!("{:012x}{}", registered_at.millis(), random_id());
+        let registration = Registration {
+            declared: declared.clone(),
+            secret_digest: secret.map(digest),
+            registered_at,
+        };
+        self.make_room().await?;
+        self.records.put(&id, &Unused(registration)).await?;
+        Ok(id)
+    }
+
+    /// To be called when somebody has signed in to `client`.
+    pub async fn keep(&self, client: &Client) -> Result<(), StoreError> {
+        let (id, Some(registration)) = (&client.id, &client.unsaved) else {
+            return Ok(());
+        };
+        if client.origin == ClientOrigin::Document {
+            let kept = KeptDocument::new(id, registration.clone());
+            return self.records.put(&digest(id), &kept).await;
+        }
+        self.records.put(id, registration).await?;
+        self.records.take::<Unused>(id).await.map(drop)
+    }
+
+    /// In the order in which `keep` moves it, so that it is not missed on its way.
+    pub(super) async fn find_registered(&self, id: &str) -> Result<Option<Client>, StoreError> {
+        if let Some(Unused(registration)) = self.records.get(id).await? {
+            return Ok(Some(Client::unsaved(id, ClientOrigin::Registered, registration)));
+        }
+        let kept: Option<Registration> = self.records.get(id).await?;
+        Ok(kept.map(|it| Client::declared(id, ClientOrigin::Registered, &it)))
+    }
+
+    async fn make_room(&self) -> Result<(), StoreError> {
+        let room = &self.unused.0;
+        let take_one = |left: u64| left.checked_sub(1);
+        if room.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take_one).is_ok() {
+            return Ok(());
+        }
+        let (store, limit) = (self.records.store(), self.config.limits.unused_clients as u64);
+        let wanted = (limit / 100).clamp(1, RECOUNT_EVERY);
+        let excess = (store.count(Unused::KIND).await? + wanted).saturating_sub(limit);
+        if excess > 0 {
+            let oldest = Page {
+                tag: None,
+                after: None,
+                limit: usize::try_from(excess.min(MAX_EVICTIONS)).unwrap_or_default(),
+            };
+            for stored in store.list(Unused::KIND, oldest).await? {
+                store.take(Unused::KIND, &stored.entry.id, None).await?;
+            }
+        }
+        room.store(wanted - 1, Ordering::Relaxed);
+        Ok(())
+    }
+}
+
+impl Client {
+    pub(super) fn unsaved(id: &str, origin: ClientOrigin, registration: Registration) -> Self {
+        let mut client = Self::declared(id, origin, &registration);
+        client.unsaved = Some(registration);
+        client
+    }
+
+    fn declared(id: &str, origin: ClientOrigin, registration: &Registration) -> Self {
+        let declared = &registration.declared;
+        let fixed_keys = declared.fixed_keys().map(ClientKeys::Fixed);
+        Self {
+            id: id.to_owned(),
+            origin,
+            settings: config::Client {
+                name: declared.name.clone(),
+                redirect_uris: declared.redirect_uris.clone(),
+                grants: declared.grants(),
+                secret: None,
+                jwks_url: None,
+                trusted: false,
+                introspect: false,
+                scopes: Vec::new(),
+                routes: Vec::new(),
+                exchange_to: Vec::new(),
+                roles: Vec::new(),
+                account_type: None,
+            },
+            secret_digest: registration.secret_digest.clone(),
+            keys: fixed_keys.or(declared.key_url().map(ClientKeys::Declared)),
+            may_be_public: declared.may_be_public,
+            unsaved: None,
+        }
+    }
+}

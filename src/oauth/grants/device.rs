@@ -1,0 +1,68 @@
+//! The device code grant (RFC 8628 §3.4): the device polls until a person has decided.
+
+use std::time::Duration;
+
+use super::Issued;
+use crate::clock::Timestamp;
+use crate::oauth::Server;
+use crate::oauth::clients::Client;
+use crate::oauth::device::{Decision, Device};
+use crate::oauth::params::Params;
+use crate::refusal::{Code, Refusal};
+use crate::session::{Binding, Live, Unusable};
+
+/// §3.5.
+const SLOW_DOWN_BY: Duration = Duration::from_secs(5);
+
+/// A device that keeps the interval by its own clock may still arrive a little early.
+const JITTER: Duration = Duration::from_secs(1);
+
+pub(in crate::oauth) async fn issue(
+    server: &Server,
+    client: &Client,
+    params: &Params,
+) -> Result<Issued, Refusal> {
+    let (records, now) = (&server.records, server.records.now());
+    let device_code = params.require("device_code")?;
+    let unknown = || Code::InvalidGrant.because("the device code is unknown or was already used");
+    let id = Device::id_of_device_code(device_code);
+
+    let mut was_early = false;
+    let poll = |device: Option<Device>| {
+        let device = device.filter(|it| it.is_polled_by(&client.id, device_code));
+        let mut device = device.ok_or_else(unknown)?;
+        if device.expires_at <= now {
+            return Err(Code::ExpiredToken.because("the device code has expired"));
+        }
+        was_early = note_poll(&mut device, now);
+        Ok(device)
+    };
+    let device = records.update(&id, poll).await?;
+    let code = match &device.decision {
+        None if was_early => return Err(Code::SlowDown.because("poll less often")),
+        None => return Err(Code::AuthorizationPending.because("nobody has decided yet")),
+        Some(Decision::Denied) => return Err(Code::DeviceDenied.because("access was denied")),
+        Some(Decision::Approved { code }) => code,
+    };
+
+    // Taken first: a second poll that also reached the code would end the session as a thief.
+    records.take::<Device>(&id).await?.ok_or_else(unknown)?;
+    let validate =
+        |live: &Live, _: Option<&Binding>| server.access_within(&live.session.access, client, params);
+    let redeemed = server.sessions.redeem(code, &client.id, validate).await;
+    if let Err(Unusable::Refused(_)) = redeemed {
+        records.put(&id, &device).await?;
+    }
+    let (live, asked) = redeemed.map_err(|why| why.into_refusal(Code::InvalidGrant))?;
+    Issued::for_session(server, client, &live, asked, None).await
+}
+
+/// True if the poll came too early.
+fn note_poll(device: &mut Device, now: Timestamp) -> bool {
+    let last = device.polled_at.replace(now);
+    let is_early = last.is_some_and(|last| now + JITTER < last + device.interval);
+    if is_early {
+        device.interval += SLOW_DOWN_BY;
+    }
+    is_early
+}

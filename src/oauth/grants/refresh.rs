@@ -1,0 +1,20 @@
+//! The refresh token grant.
+
+use super::Issued;
+use crate::oauth::Server;
+use crate::oauth::clients::Client;
+use crate::oauth::params::Params;
+use crate::refusal::{Code, Refusal};
+use crate::session::Live;
+
+pub(in crate::oauth) async fn issue(
+    server: &Server,
+    client: &Client,
+    params: &Params,
+) -> Result<Issued, Refusal> {
+    let token = params.require("refresh_token")?;
+    let validate = |live: &Live| server.access_within(&live.session.access, client, params);
+    let refreshed = server.sessions.refresh(token, &client.id, validate).await;
+    let (live, asked) = refreshed.map_err(|why| why.into_refusal(Code::InvalidGrant))?;
+    Issued::for_session(server, client, &live, asked, None).await
+}

@@ -1,0 +1,90 @@
+//! The consent page: who asks, where the answer goes, and for what.
+
+use askama::Template;
+use http::StatusCode;
+use url::Url;
+
+use super::consent::Form;
+use crate::oauth::clients::Client;
+use crate::oauth::{Reply, Server};
+use crate::pages;
+use crate::session::{Access, ClientOrigin};
+
+pub struct Asking<'a> {
+    pub client: &'a Client,
+    pub access: &'a Access,
+    pub names_resource: bool,
+    pub redirect_uri: Option<&'a Url>,
+    pub user_code: Option<&'a str>,
+}
+
+#[derive(Template)]
+#[template(path = "consent.html")]
+struct Page<'a> {
+    host: &'a str,
+    client_name: &'a str,
+    self_declared: bool,
+    /// The host of its metadata document, which is the one thing known about such a client.
+    publisher: Option<String>,
+    destination: Option<Destination<'a>>,
+    user_code: Option<&'a str>,
+    all_routes: bool,
+    routes: Vec<Route<'a>>,
+    scopes: Vec<Scope<'a>>,
+    form: Form,
+}
+
+struct Destination<'a> {
+    place: String,
+    address: &'a str,
+}
+
+struct Route<'a> {
+    name: Option<&'a str>,
+    resource: &'a str,
+}
+
+struct Scope<'a> {
+    name: &'a str,
+    description: Option<&'a str>,
+}
+
+pub(super) fn show(server: &Server, asking: &Asking<'_>, form: Form) -> Reply {
+    let (client, access, mint) = (asking.client, asking.access, &server.mint);
+    let unnamed = if client.is_configured() { &client.id } else { "an unnamed application" };
+    let document = Url::parse(&client.id).ok().filter(|_| client.origin == ClientOrigin::Document);
+    let routes = access.resources.iter().map(|url| Route {
+        name: mint.resources.get(url).and_then(|it| it.name.as_deref()),
+        resource: url,
+    });
+    let scopes = access.scopes.iter().map(|name| Scope {
+        name,
+        description: mint.scopes.get(name).and_then(|it| it.description.as_deref()),
+    });
+    let page = Page {
+        host: server.config.public_url.authority(),
+        client_name: client.settings.name.as_deref().unwrap_or(unnamed),
+        self_declared: !client.is_configured(),
+        publisher: document.map(|url| url.authority().to_owned()),
+        destination: asking.redirect_uri.map(destination),
+        user_code: asking.user_code,
+        all_routes: !asking.names_resource,
+        routes: routes.collect(),
+        scopes: scopes.collect(),
+        form,
+    };
+    pages::page(StatusCode::OK, &page)
+}
+
+/// The host of an app's own scheme proves nothing, and so is not what is shown large.
+fn destination(address: &Url) -> Destination<'_> {
+    let place = match address.scheme() {
+        "https" => address.authority().to_owned(),
+        "http" => "A program on this computer".to_owned(),
+        scheme => format!("The app that opens {scheme}: links"),
+    };
+    Destination {
+        place,
+        address: address.as_str(),
+    }
+}

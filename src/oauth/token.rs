@@ -1,0 +1,45 @@
+//! The token endpoint: who is asking, for which grant, and the reply.
+
+use http::StatusCode;
+
+use super::clients::{Client, authenticate};
+use super::grants::{self, Issued};
+use super::params::Params;
+use super::{Call, Failure, Outcome};
+use crate::config::Grant;
+use crate::pages;
+use crate::refusal::{Code, Refusal};
+use crate::telemetry::metrics;
+
+pub async fn handle(call: Call) -> Outcome {
+    let params = call.params()?;
+    let grant = grants::named(params.require("grant_type")?)?;
+    let client = authenticate(&call, &params).await?;
+    let issued = issue(&call, &client, grant, &params).await;
+    let issued = issued.map_err(|refusal| Failure::from(refusal).of_client(&client.id))?;
+
+    metrics::grant(grant);
+    call.audit("grant")
+        .field("grant", grant)
+        .subject(&issued.subject)
+        .client(&client.id)
+        .actor((grant == Grant::TokenExchange).then_some(&client.id))
+        .optional("session", issued.session_id.as_ref())
+        .field("scope", &issued.scope)
+        .record();
+    Ok(pages::json(StatusCode::OK, &issued))
+}
+
+async fn issue(call: &Call, client: &Client, grant: Grant, params: &Params) -> Result<Issued, Refusal> {
+    let server = &call.server;
+    if !client.has_grant(grant) {
+        return Err(Code::UnauthorizedClient.because("this client may not use this grant"));
+    }
+    match grant {
+        Grant::AuthorizationCode => grants::code::issue(server, client, params).await,
+        Grant::RefreshToken => grants::refresh::issue(server, client, params).await,
+        Grant::DeviceCode => grants::device::issue(server, client, params).await,
+        Grant::ClientCredentials => grants::credentials::issue(server, client, params).await,
+        Grant::TokenExchange => grants::exchange::issue(server, client, params).await,
+    }
+}
