@@ -151,13 +151,11 @@ impl Lasting {
 
     pub async fn open(config: &Config, clock: Clock) -> Result<Arc<Self>, StartError> {
         let previous = config.previous_secrets.iter().map(Secret::expose);
-        let sealer = match &config.secret {
-            Some(secret) => Sealer::new(secret.expose(), previous),
-            None => {
-                let generated = store::secret::load_or_create(&config.data_dir)?;
-                Sealer::new(generated.expose_secret(), previous)
-            }
+        let secret = match &config.secret {
+            Some(secret) => secret.expose().into(),
+            None => store::secret::load_or_create(&config.data_dir)?,
         };
+        let sealer = Sealer::new(secret.expose_secret(), previous);
         let store = store::open(config, &Outbound::new(config.ca_file.as_deref())?).await?;
         let watch = Watch::new(config.limits.store_grace);
         let records = Records::new(store, sealer, watch, clock.clone());
@@ -179,7 +177,10 @@ impl Lasting {
     }
 
     fn note_health(&self, health: Result<(), &StoreError>) {
-        match (self.store_answers.swap(health.is_ok(), Ordering::Relaxed), health) {
+        match (
+            self.store_answers.swap(health.is_ok(), Ordering::Relaxed),
+            health,
+        ) {
             (true, Err(error)) => tracing::error!(%error, "the store does not answer"),
             (false, Ok(())) => tracing::info!("the store answers again"),
             _ => {}

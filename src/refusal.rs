@@ -127,6 +127,14 @@ impl Refusal {
         self
     }
 
+    /// The same refusal under another code, unless it is a fault, which must stay one.
+    pub fn blamed_as(mut self, code: Code) -> Self {
+        if !self.is_fault() {
+            self.code = code;
+        }
+        self
+    }
+
     /// Whether the gateway, or something that it depends on, is at fault.
     pub fn is_fault(&self) -> bool {
         self.code.status().is_server_error()

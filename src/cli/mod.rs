@@ -1,12 +1,18 @@
 //! The command line: a file for each command.
 
 mod check;
+mod clients;
 mod completions;
 mod failure;
+mod hash_password;
 mod init;
+mod keys;
 mod login;
 mod schema;
+mod sessions;
 mod store;
+mod stored;
+mod table;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,6 +42,14 @@ enum Command {
     Check(check::Args),
     /// Sign in as a client would, and print an access token
     Login(login::Args),
+    /// List and revoke sessions
+    Sessions(sessions::Args),
+    /// List and remove clients
+    Clients(clients::Args),
+    /// List and rotate the signing keys
+    Keys(keys::Args),
+    /// Hash a password, read from standard input, for a local user
+    HashPassword,
     /// Work with the store as a whole
     Store(store::Args),
     /// Print the config's JSON Schema, for editors
@@ -52,6 +66,10 @@ pub fn run() -> ExitCode {
         Command::Init(args) => init::run(&args, &config),
         Command::Check(args) => check::run(&args, &config),
         Command::Login(args) => login::run(args),
+        Command::Sessions(args) => sessions::run(args, &config),
+        Command::Clients(args) => clients::run(args, &config),
+        Command::Keys(args) => keys::run(&args, &config),
+        Command::HashPassword => hash_password::run(),
         Command::Store(args) => store::run(args, &config),
         Command::Schema => schema::run(),
         Command::Completions(args) => completions::run(&args),

@@ -29,7 +29,11 @@ pub struct Fresh {
 
 impl Verifier {
     /// A short-lived JWT about `identity`. Its `cat` and `typ` make it useless at the gateway.
-    pub async fn assertion(&self, identity: &Identity, backend: Backend<'_>) -> Result<Fresh, Refusal> {
+    pub async fn assertion(
+        &self,
+        identity: &Identity,
+        backend: Backend<'_>,
+    ) -> Result<Fresh, Refusal> {
         let now = self.records.now();
         let expires_at = (now + ASSERTION_LIFETIME).min(identity.expires_at + TRAVEL_TIME);
         let mut claims = identity.claims.clone();
@@ -38,7 +42,9 @@ impl Verifier {
         if identity.session_id().is_some() && !self.rules.is_admin(&identity.principal) {
             claims.remove("admin");
         }
-        let other_actor = backend.actor.filter(|actor| identity.actor() != Some(actor));
+        let other_actor = backend
+            .actor
+            .filter(|actor| identity.actor() != Some(actor));
         let asserted = [
             ("iss", Some(self.config.public_url.as_str().into())),
             ("aud", Some(backend.audience.into())),
@@ -61,7 +67,9 @@ impl Verifier {
 
     pub async fn upstream_token(&self, identity: &Identity) -> Result<Fresh, Refusal> {
         let none = "this route needs a sign-in at an identity provider";
-        let id = identity.session_id().ok_or(Code::AccessDenied.because(none))?;
+        let id = identity
+            .session_id()
+            .ok_or(Code::AccessDenied.because(none))?;
         let fresh = self.sessions.upstream_token(id).await;
         let (token, good_until) = fresh.map_err(|why| why.into_refusal(Code::InvalidToken))?;
         Ok(Fresh { token, good_until })

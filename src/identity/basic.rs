@@ -58,10 +58,13 @@ impl Passwords {
 impl Verifier {
     pub(super) async fn verify_basic(&self, text: &str, address: IpAddr) -> Result<Found, Refusal> {
         let malformed = || Code::InvalidToken.because("the Basic credential is malformed");
-        let decoded = decode(text).ok_or_else(malformed)?;
-        let (name, password) = decoded.split_once(':').ok_or_else(malformed)?;
+        let (name, password) = decode_basic(text).ok_or_else(malformed)?;
+        let (name, password) = (name.as_str(), password.as_str());
 
-        let mac = self.records.sealer().mac(Purpose::Password, &[name, password]);
+        let mac = self
+            .records
+            .sealer()
+            .mac(Purpose::Password, &[name, password]);
         let check = self.check_password(name, password, address.into());
         let checked = self.passwords.right.try_get_with(mac, check).await;
         checked.map_err(Arc::unwrap_or_clone)?;
@@ -84,16 +87,26 @@ impl Verifier {
     }
 
     pub(super) fn has_user(&self, name: &str, hash_digest: &str) -> bool {
-        self.hash_of(name).is_some_and(|hash| digest(hash.expose()) == hash_digest)
+        self.hash_of(name)
+            .is_some_and(|hash| digest(hash.expose()) == hash_digest)
     }
 
-    async fn check_password(&self, name: &str, password: &str, from: AddressKey) -> Result<(), Refusal> {
+    async fn check_password(
+        &self,
+        name: &str,
+        password: &str,
+        from: AddressKey,
+    ) -> Result<(), Refusal> {
         self.passwords.per_name.check(&(from, digest(name)))?;
         self.passwords.per_address.check(&from)?;
         let own = self.hash_of(name);
         let hash = own.or_else(|| self.decoy_for(name)).ok_or_else(wrong)?;
         let matches = password::matches(password, hash).await?;
-        if matches && own.is_some() { Ok(()) } else { Err(wrong()) }
+        if matches && own.is_some() {
+            Ok(())
+        } else {
+            Err(wrong())
+        }
     }
 
     fn hash_of(&self, name: &str) -> Option<&Secret> {
@@ -110,9 +123,12 @@ impl Verifier {
     }
 }
 
-fn decode(text: &str) -> Option<String> {
+/// The name and the password (RFC 7617 §2).
+pub fn decode_basic(text: &str) -> Option<(String, String)> {
     let text = Some(text).filter(|text| text.len() <= MAX_ENCODED_SIZE)?;
-    String::from_utf8(STANDARD_PAD_INDIFFERENT.decode(text).ok()?).ok()
+    let decoded = String::from_utf8(STANDARD_PAD_INDIFFERENT.decode(text).ok()?).ok()?;
+    let (name, password) = decoded.split_once(':')?;
+    Some((name.to_owned(), password.to_owned()))
 }
 
 fn wrong() -> Refusal {

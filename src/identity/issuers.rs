@@ -10,10 +10,10 @@ use super::verifier::{Found, not_accepted};
 use super::{Audience, Verifier};
 use crate::claims::Sources;
 use crate::clock::Timestamp;
-use crate::config::{Accept, Config, Issuer};
+use crate::config::{Accept, Config, CredentialKind, Issuer};
 use crate::json::Object;
 use crate::outbound::Outbound;
-use crate::policy::{CredentialKind, Presented};
+use crate::policy::Presented;
 use crate::refusal::{Code, Refusal};
 use crate::store::Mark;
 use crate::token::{
@@ -60,10 +60,17 @@ impl Issuers {
             introspection: Introspection::new(settings, outbound),
         };
         let issuers = config.issuers.iter();
-        Self(issuers.map(|(name, it)| (name.clone(), authority(it))).collect())
+        Self(
+            issuers
+                .map(|(name, it)| (name.clone(), authority(it)))
+                .collect(),
+        )
     }
 
-    pub fn accepted_by<'a>(&'a self, audience: &'a Audience) -> impl Iterator<Item = &'a Authority> {
+    pub fn accepted_by<'a>(
+        &'a self,
+        audience: &'a Audience,
+    ) -> impl Iterator<Item = &'a Authority> {
         audience.accept.iter().filter_map(|kind| match kind {
             Accept::Issuer(name) => self.0.get(name),
             Accept::Gateway | Accept::Basic => None,
@@ -81,7 +88,9 @@ impl Verifier {
         let named = jwt.unverified_claim("iss");
         let mut candidates = self.issuers.accepted_by(audience).collect::<Vec<_>>();
         candidates.retain(|it| Some(it.settings.issuer.as_str()) == named);
-        let fitting = candidates.iter().find(|it| jwt.names_audience(&it.audiences()));
+        let fitting = candidates
+            .iter()
+            .find(|it| jwt.names_audience(&it.audiences()));
         match fitting.or(candidates.first()) {
             Some(authority) => self.verify_jwt_of(authority, jwt).await,
             None if named == Some(self.config.public_url.as_str()) => Err(not_accepted()),
@@ -129,10 +138,13 @@ impl Verifier {
     ) -> Result<Found, Refusal> {
         let is_admin = admin_in_band(issuer, &payload)?;
         let sources = Sources::of_access_token(payload.clone());
-        let principal = self.rules.admit_issuer(&issuer.name, &sources).map_err(|why| {
-            let refusal = Code::InvalidToken.because("the token's subject is not admitted");
-            refusal.caused_by(why)
-        })?;
+        let principal = self
+            .rules
+            .admit_issuer(&issuer.name, &sources)
+            .map_err(|why| {
+                let refusal = Code::InvalidToken.because("the token's subject is not admitted");
+                refusal.caused_by(why)
+            })?;
         let vouched = Vouched {
             issuer: issuer.name.clone(),
             subject: principal.subject().to_owned(),
@@ -193,7 +205,7 @@ fn admin_in_band(issuer: &Issuer, payload: &Object) -> Result<bool, Invalid> {
         return Ok(false);
     }
     let in_band = issuer.admin_band.as_ref().is_some_and(|band| {
-        let number = band.claim.lookup(payload).and_then(Value::as_i64);
+        let number = band.claim.find(payload).and_then(Value::as_i64);
         number.is_some_and(|number| (band.min..=band.max).contains(&number))
     });
     in_band.then_some(true).ok_or(Invalid::Claim("admin"))
@@ -203,11 +215,16 @@ fn admin_in_band(issuer: &Issuer, payload: &Object) -> Result<bool, Invalid> {
 fn carried_claims(issuer: &Issuer, payload: &Object) -> Object {
     let client = ["client_id", "azp"].map(|name| payload.get(name).filter(|id| id.is_string()));
     let client = client.into_iter().flatten().next().cloned();
-    let actor = payload.get("act").and_then(|it| actor_chain(it, MAX_DELEGATION_DEPTH));
+    let actor = payload
+        .get("act")
+        .and_then(|it| actor_chain(it, MAX_DELEGATION_DEPTH));
     let strict = ["account_type", "caps", "cid", "delegator", "dlg_depth"].into_iter();
     let strict = strict.map(|name| (name, payload.get(name).filter(|_| issuer.strict).cloned()));
-    let all = [("client_id", client), ("act", actor)].into_iter().chain(strict);
-    all.filter_map(|(name, value)| Some((name.to_owned(), value?))).collect()
+    let all = [("client_id", client), ("act", actor)]
+        .into_iter()
+        .chain(strict);
+    all.filter_map(|(name, value)| Some((name.to_owned(), value?)))
+        .collect()
 }
 
 /// Only who acts: other claims inside `act` would get past the filter.

@@ -91,7 +91,10 @@ impl Line {
                 None
             }
             Ground::User(name, hash) => {
-                verifier.has_user(name, hash).then_some(()).ok_or_else(gone)?;
+                verifier
+                    .has_user(name, hash)
+                    .then_some(())
+                    .ok_or_else(gone)?;
                 None
             }
         };

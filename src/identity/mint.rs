@@ -11,9 +11,7 @@ use crate::config::{AccountType, Config};
 use crate::json::Object;
 use crate::policy::{Issuing, Principal, Rules};
 use crate::seal::random_id;
-use crate::session::{Access, Live};
-
-const MAX_PASSKEY_ID_SIZE: usize = 1400;
+use crate::session::{Access, Live, passkey_of};
 
 pub struct Mint {
     pub(super) config: Arc<Config>,
@@ -48,7 +46,8 @@ impl Mint {
         set(&mut claims, "sv", session.subject_version);
         set(&mut claims, "idp", session.upstream.as_str());
         set(&mut claims, "account_type", AccountType::Human.as_str());
-        if let Some(passkey) = self.passkey(live) {
+        let upstream = self.config.upstreams.get(&session.upstream);
+        if let Some(passkey) = upstream.and_then(|it| passkey_of(it, &session.sources)) {
             set(&mut claims, "cid", passkey);
         }
         claims
@@ -81,7 +80,12 @@ impl Mint {
     /// What an ID token and userinfo say of a person.
     pub fn profile(&self, live: &Live, access: &Access) -> Object {
         let accounts = self.accounts_of(&access.resources);
-        let issuing = self.issuing(&live.principal, &live.session.sources, &access.scopes, &accounts);
+        let issuing = self.issuing(
+            &live.principal,
+            &live.session.sources,
+            &access.scopes,
+            &accounts,
+        );
         let mut claims = self.rules.id_token_claims(&issuing).claims;
         set(&mut claims, "sub", live.principal.subject());
         claims
@@ -146,12 +150,6 @@ impl Mint {
     fn accounts_of(&self, resources: &[String]) -> Vec<&str> {
         let known = resources.iter().filter_map(|url| self.resources.get(url));
         known.map(|resource| resource.account.as_str()).collect()
-    }
-
-    fn passkey<'a>(&self, live: &'a Live) -> Option<&'a str> {
-        let upstream = self.config.upstreams.get(&live.session.upstream)?;
-        let id = live.session.sources.get(upstream.passkey_claim.as_ref()?)?;
-        id.as_str().filter(|id| id.len() <= MAX_PASSKEY_ID_SIZE)
     }
 }
 

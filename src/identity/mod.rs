@@ -19,12 +19,13 @@ use http::HeaderValue;
 use serde_json::Value;
 
 pub use backend::Backend;
+pub use basic::decode_basic;
 pub use cache::{Cache, CacheKey, Validity};
 pub use lifeline::{Latest, Lifeline};
 pub use mint::{Mint, Terms};
 pub use own::OwnToken;
 pub use password::hash_password;
-pub use resources::{Resource, Resources};
+pub use resources::{Resource, Resources, needed_scopes};
 pub use scopes::{OPENID_SCOPES, Scopes};
 pub use verifier::Verifier;
 
@@ -71,7 +72,9 @@ impl<'a> Credential<'a> {
         if scheme.eq_ignore_ascii_case(b"bearer") {
             Some(Self::Bearer(text))
         } else {
-            scheme.eq_ignore_ascii_case(b"basic").then_some(Self::Basic(text))
+            scheme
+                .eq_ignore_ascii_case(b"basic")
+                .then_some(Self::Basic(text))
         }
     }
 }

@@ -8,10 +8,9 @@ use tokio::sync::Semaphore;
 use super::verifier::Found;
 use super::{Audience, Verifier};
 use crate::clock::Timestamp;
-use crate::config::Issuer;
+use crate::config::{CredentialKind, Issuer};
 use crate::json::Object;
 use crate::outbound::Outbound;
-use crate::policy::CredentialKind;
 use crate::refusal::{Code, Refusal};
 use crate::seal::digest;
 use crate::token::{Invalid, check_audience, date_claim};
@@ -74,7 +73,10 @@ impl Verifier {
             Err(Invalid::NotYetValid)
         } else if payload.get("iss").is_some_and(|iss| *iss != issuer.issuer) {
             Err(Invalid::Issuer)
-        } else if ["token_type", "token_use", "typ"].into_iter().any(is_refresh_token) {
+        } else if ["token_type", "token_use", "typ"]
+            .into_iter()
+            .any(is_refresh_token)
+        {
             Err(Invalid::Claim("token_type"))
         } else {
             Ok(expires_at)
@@ -97,7 +99,12 @@ impl Introspection {
     }
 
     /// Concurrent callers with one token share one call.
-    async fn ask(&self, token: &str, issuer: &Issuer, now: Timestamp) -> Result<Arc<Answer>, Refusal> {
+    async fn ask(
+        &self,
+        token: &str,
+        issuer: &Issuer,
+        now: Timestamp,
+    ) -> Result<Arc<Answer>, Refusal> {
         let call = async {
             let unavailable = Code::Unavailable.because("the token's issuer is not available");
             let turn = tokio::time::timeout(issuer.timeout, self.turns.acquire()).await;

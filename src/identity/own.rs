@@ -7,12 +7,13 @@ use super::lifeline::Ground;
 use super::verifier::Found;
 use super::{Audience, Terms, Verifier};
 use crate::clock::Timestamp;
-use crate::config::Grant;
+use crate::config::{CredentialKind, Grant};
 use crate::json::Object;
-use crate::policy::{CredentialKind, Presented, Principal};
+use crate::policy::{Presented, Principal};
 use crate::refusal::{Code, Refusal};
 use crate::session::{Access, Live, Sessions};
-use crate::store::{Kind, Mark, Record, StoreError};
+use crate::store::{Kind, Mark, Record};
+use crate::telemetry::Audit;
 use crate::token::{AccessToken, Expected, Invalid, Unverified, scopes_of};
 
 /// An access token of the gateway's that works at this moment.
@@ -51,28 +52,53 @@ impl Record for RevokedToken {
 }
 
 impl Verifier {
-    /// Verifies an access token for any of `resources`, as the gateway's own endpoints need.
+    /// Verifies an access token for any of `resources`.
     pub async fn own_token(&self, text: &str, resources: &[&str]) -> Result<OwnToken, Refusal> {
-        let jwt = Unverified::parse(text, self.config.limits.token_size.bytes())?;
+        let jwt = Unverified::parse(text, self.config.limits.token_size)?;
         self.verify_own(&jwt, resources).await
     }
 
-    /// Ends the token's session. A token that only borrows one, or has none, is revoked alone.
-    pub async fn revoke(&self, token: &OwnToken) -> Result<(), StoreError> {
-        match &token.ties {
-            Ties {
-                revocable_id: Some(id),
-                ..
-            } => {
-                // It outlasts the token, for a replica whose clock is behind.
-                let expires_at = token.expires_at() + self.config.tokens.clock_skew;
-                self.records.put(id, &RevokedToken { expires_at }).await
-            }
-            Ties { session_id, .. } => {
-                let id = session_id.as_deref().unwrap_or_default();
-                self.sessions.end(id, "revoked by its client").await.map(drop)
-            }
+    pub async fn any_own_token(&self, text: &str) -> Result<OwnToken, Refusal> {
+        self.own_token(text, &self.mint.resources.urls()).await
+    }
+
+    /// Ends the session of an access token. One that only borrows a session, or has none, is
+    /// revoked alone. False if the token is another client's.
+    pub async fn revoke(&self, text: &str, client_id: &str) -> Result<bool, Refusal> {
+        let ring = self.keys.ring().await?;
+        // An expired token still says which session its client wants ended.
+        let expected = Expected {
+            issuers: &[self.config.public_url.as_str()],
+            audiences: &self.mint.resources.urls(),
+            now: self.records.now(),
+            skew: self.config.tokens.session_ttl,
+        };
+        let read = || {
+            let jwt = Unverified::parse(text, self.config.limits.token_size)?;
+            let token = AccessToken::new(jwt.verify(ring.public(), &expected)?)?;
+            Ok::<_, Invalid>((Ties::of(&token, 0)?, token.verified().expires_at()))
+        };
+        let Ok((ties, expires_at)) = read() else {
+            return Ok(true);
+        };
+        if ties.client_id != client_id {
+            return Ok(false);
         }
+        let Some(id) = ties.revocable_id else {
+            let session_id = ties.session_id.unwrap_or_default();
+            return Ok(self.sessions.end_for_client(&session_id, client_id).await?);
+        };
+        // The mark outlasts the token, for a replica whose clock is behind.
+        let expires_at = expires_at + self.config.tokens.clock_skew;
+        self.records.put(&id, &RevokedToken { expires_at }).await?;
+        let audit = Audit::new("revocation")
+            .subject(&ties.subject)
+            .client(client_id);
+        audit
+            .field("token_id", id)
+            .reason("revoked by its client")
+            .record();
+        Ok(true)
     }
 
     pub(super) async fn verify_gateway_token(
@@ -85,7 +111,9 @@ impl Verifier {
         let (expires_at, scopes) = (own.expires_at(), self.scopes_of_own(&own));
         let claims = own.token.into_verified().into_claims();
         let presented = match &own.live {
-            Some(live) => (self.rules).presented_with_session(claims.clone(), &live.session.sources),
+            Some(live) => {
+                (self.rules).presented_with_session(claims.clone(), &live.session.sources)
+            }
             None => Presented::new(CredentialKind::Jwt, claims.clone()),
         };
         let ends_at = own.live.map(|live| self.sessions.end_of(&live.session));
@@ -114,7 +142,10 @@ impl Verifier {
         let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
         require_upstream(Some(&live), audience)?;
         let access = Access {
-            scopes: self.mint.scopes.granted_in(&live, &live.session.access.scopes),
+            scopes: self
+                .mint
+                .scopes
+                .granted_in(&live, &live.session.access.scopes),
             resources: vec![audience.resource.clone()],
         };
         let terms = Terms {
@@ -195,7 +226,11 @@ impl Verifier {
             marks.push(self.records.watch().mark(Kind::Session, id));
             let loaded = self.sessions.load(id).await;
             let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
-            (live.principal.clone(), live.session.subject_version, Some(live))
+            (
+                live.principal.clone(),
+                live.session.subject_version,
+                Some(live),
+            )
         } else {
             let principal = self.rules.client(&ties.client_id).ok_or_else(revoked)?;
             let subject = self.sessions.subject(&ties.subject).await?;
@@ -228,11 +263,6 @@ impl OwnToken {
 
     pub fn expires_at(&self) -> Timestamp {
         self.token.verified().expires_at()
-    }
-
-    /// Whether its revocation leaves every session alive.
-    pub fn stands_alone(&self) -> bool {
-        self.ties.revocable_id.is_some()
     }
 }
 

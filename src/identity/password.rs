@@ -57,7 +57,10 @@ mod tests {
 
     #[test]
     fn both_kinds_of_hash_take_only_their_password() {
-        for hash in [hash_password("right").unwrap(), bcrypt::hash("right", 4).unwrap()] {
+        for hash in [
+            hash_password("right").unwrap(),
+            bcrypt::hash("right", 4).unwrap(),
+        ] {
             assert!(matches_now("right", &hash));
             assert!(!matches_now("wrong", &hash) && !matches_now("", &hash));
         }

@@ -2,11 +2,11 @@
 
 use url::{Position, Url};
 
-use crate::config::{Config, PublicUrl, Route};
+use crate::config::{Accept, Config, PublicUrl, Route};
 
 pub struct Resources {
     public_url: PublicUrl,
-    /// With the public routes, which can hide a protected one around them.
+    /// With the routes that take no gateway token, which can hide one around them that does.
     all: Vec<(String, Option<Resource>)>,
 }
 
@@ -21,12 +21,15 @@ pub struct Resource {
     pub scopes: Vec<String>,
     pub account: String,
     pub upstreams: Vec<String>,
+    /// Left out of a token that names no resource.
+    pub by_name_only: bool,
 }
 
 impl Resources {
     pub fn new(config: &Config) -> Self {
         let entry = |route: &Route| {
-            let resource = route.is_protected().then(|| Resource::of(route));
+            let takes_ours = route.is_protected() && route.accept.contains(&Accept::Gateway);
+            let resource = takes_ours.then(|| Resource::of(route));
             (route.resource.clone(), resource)
         };
         Self {
@@ -49,7 +52,9 @@ impl Resources {
 
     /// The resource that a client means by its own URL or one under it (RFC 8707 §2).
     pub fn named_by(&self, text: &str) -> Option<&Resource> {
-        let url = Url::parse(text).ok().filter(|url| url.fragment().is_none())?;
+        let url = Url::parse(text)
+            .ok()
+            .filter(|url| url.fragment().is_none())?;
         if url[..Position::BeforePath] != *self.public_url.origin() {
             return None;
         }
@@ -64,16 +69,23 @@ impl Resources {
 
 impl Resource {
     fn of(route: &Route) -> Self {
-        let mut scopes = route.scopes.clone();
-        let others = route.permissions.iter().filter(|it| !route.scopes.contains(it));
-        scopes.extend(others.cloned());
         Self {
             path: route.path.clone(),
             url: route.resource.clone(),
             name: route.name.clone(),
-            scopes,
+            scopes: needed_scopes(route),
             account: route.account.clone(),
             upstreams: route.upstreams.clone(),
+            by_name_only: false,
         }
     }
+}
+
+/// A route's `permissions` must be scopes of the token too.
+pub fn needed_scopes(route: &Route) -> Vec<String> {
+    let others = route
+        .permissions
+        .iter()
+        .filter(|it| !route.scopes.contains(it));
+    route.scopes.iter().chain(others).cloned().collect()
 }

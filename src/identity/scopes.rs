@@ -23,7 +23,11 @@ impl Scopes {
         let mut scopes = config.scopes.clone();
         let of_routes = config.routes.iter().flat_map(|route| {
             let of_tools = route.tool_scopes.values().flatten();
-            route.scopes.iter().chain(&route.permissions).chain(of_tools)
+            route
+                .scopes
+                .iter()
+                .chain(&route.permissions)
+                .chain(of_tools)
         });
         let permitted = config.policies.iter().flat_map(|it| &it.permissions);
         for name in of_routes.chain(permitted.filter(|name| !name.contains('*'))) {
@@ -31,7 +35,9 @@ impl Scopes {
         }
         for (name, description) in OPENID_SCOPES {
             let scope = scopes.entry(name.to_owned()).or_default();
-            scope.description.get_or_insert_with(|| description.to_owned());
+            scope
+                .description
+                .get_or_insert_with(|| description.to_owned());
         }
         Self(scopes)
     }
@@ -47,11 +53,19 @@ impl Scopes {
     /// Each of `names` once and in order, then all that they imply.
     pub fn with_implied(&self, names: impl IntoIterator<Item = String>) -> Vec<String> {
         let mut seen = HashSet::new();
-        let mut all: Vec<_> = names.into_iter().filter(|it| seen.insert(it.clone())).collect();
+        let mut all: Vec<_> = names
+            .into_iter()
+            .filter(|it| seen.insert(it.clone()))
+            .collect();
         let mut next = 0;
         while let Some(name) = all.get(next) {
             let implied = self.get(name).map_or(&[][..], |scope| &scope.implies);
-            all.extend(implied.iter().filter(|it| seen.insert((*it).clone())).cloned());
+            all.extend(
+                implied
+                    .iter()
+                    .filter(|it| seen.insert((*it).clone()))
+                    .cloned(),
+            );
             next += 1;
         }
         all
@@ -70,9 +84,13 @@ impl Scopes {
     pub fn granted_in(&self, live: &Live, asked: &[String]) -> Vec<String> {
         let is_backed = |name: &&String| {
             let granted = |scope: &String| live.session.upstream_grants(scope);
-            self.get(name).is_some_and(|scope| scope.upstream.iter().all(granted))
+            self.get(name)
+                .is_some_and(|scope| scope.upstream.iter().all(granted))
         };
-        self.held_by(&live.principal, asked.iter().filter(is_backed).cloned().collect())
+        self.held_by(
+            &live.principal,
+            asked.iter().filter(is_backed).cloned().collect(),
+        )
     }
 
     /// What must be asked of the upstream for `names` to be granted.

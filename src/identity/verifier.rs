@@ -93,7 +93,7 @@ impl Verifier {
 
     /// A token of three parts is a JWT and nothing else: one that fails is never introspected.
     async fn verify_bearer(&self, token: &str, audience: &Audience) -> Result<Found, Refusal> {
-        let max_size = self.config.limits.token_size.bytes();
+        let max_size = self.config.limits.token_size;
         if token.split('.').count() == 3 {
             let jwt = Unverified::parse(token, max_size)?;
             let is_ours = jwt.unverified_claim("iss") == Some(self.config.public_url.as_str());
@@ -116,7 +116,8 @@ impl Verifier {
         if self.records.watch().is_trusted() {
             return Ok(());
         }
-        let refusal = Code::Unavailable.because("the gateway cannot use its store; try again shortly");
+        let refusal =
+            Code::Unavailable.because("the gateway cannot use its store; try again shortly");
         Err(refusal.caused_by("it has not answered within limits.store_grace"))
     }
 

@@ -17,12 +17,10 @@ impl Server {
         } else if !routes.iter().all(|resource| client.may_reach(resource)) {
             return Err(Code::InvalidTarget.because("this client may not use that resource"));
         }
+        let needed = routes.iter().flat_map(|resource| &resource.scopes);
         let scopes = match params.get("scope")? {
             Some(words) => self.known_scopes(client, words.split_ascii_whitespace())?,
-            None => {
-                let needed = routes.iter().flat_map(|resource| &resource.scopes);
-                self.known_scopes(client, needed.map(String::as_str))?
-            }
+            None => self.known_scopes(client, needed.map(String::as_str))?,
         };
         Ok(Access {
             scopes,
@@ -37,7 +35,10 @@ impl Server {
         client: &Client,
         params: &Params,
     ) -> Result<Access, Refusal> {
-        let still_known = granted.resources.iter().filter_map(|url| self.mint.resources.get(url));
+        let still_known = granted
+            .resources
+            .iter()
+            .filter_map(|url| self.mint.resources.get(url));
         let reachable: Vec<_> = still_known.filter(|it| client.may_reach(it)).collect();
         let reachable = urls(&reachable);
         if reachable.is_empty() {
@@ -108,7 +109,9 @@ impl Server {
         let table = &self.mint.scopes;
         let most = table.with_implied(client.settings.scopes.iter().cloned());
         let is_allowed = |name: &&str| most.is_empty() || most.iter().any(|it| it == name);
-        let known = names.filter(|name| table.get(name).is_some()).filter(is_allowed);
+        let known = names
+            .filter(|name| table.get(name).is_some())
+            .filter(is_allowed);
         let scopes = table.with_implied(known.map(str::to_owned));
         if scopes.len() > MAX_SCOPES {
             return Err(Code::InvalidScope.because(format!("that is over {MAX_SCOPES} scopes")));

@@ -38,7 +38,7 @@ pub struct Device {
     pub client_id: String,
     pub access: Access,
     pub names_resource: bool,
-    device_code_digest: String,
+    code_digest: String,
     pub expires_at: Timestamp,
     pub polled_at: Option<Timestamp>,
     pub interval: Duration,
@@ -50,7 +50,9 @@ pub struct Device {
 pub enum Decision {
     Denied,
     /// The code of the session that the person's sign-in made. It never leaves the gateway.
-    Approved { code: String },
+    Approved {
+        code: String,
+    },
 }
 
 #[derive(Template)]
@@ -65,7 +67,9 @@ pub async fn authorize(call: Call) -> Outcome {
     let (server, params) = (&call.server, call.params()?);
     let client = authenticate(&call, &params).await?;
     if !client.has_grant(Grant::DeviceCode) {
-        return Err(Code::UnauthorizedClient.because("this client may not use this grant").into());
+        return Err(Code::UnauthorizedClient
+            .because("this client may not use this grant")
+            .into());
     }
     let user_code = new_user_code();
     let device_code = format!("{user_code}_{}", random_token());
@@ -73,13 +77,17 @@ pub async fn authorize(call: Call) -> Outcome {
         client_id: client.id.clone(),
         access: server.access_asked(&client, &params)?,
         names_resource: !params.all("resource")?.is_empty(),
-        device_code_digest: digest(&device_code),
+        code_digest: digest(&device_code),
         expires_at: server.records.now() + LIFETIME,
         polled_at: None,
         interval: INTERVAL,
         decision: None,
     };
-    if !server.records.create(&Device::id(&user_code), &device).await? {
+    if !server
+        .records
+        .create(&Device::id(&user_code), &device)
+        .await?
+    {
         return Err(StoreError::contended(Kind::Device).into());
     }
     let page = server.url(routes::DEVICE);
@@ -108,7 +116,9 @@ pub async fn page(call: Call) -> Outcome {
     let Some(user_code) = params.get("user_code")? else {
         return entry_page(StatusCode::OK);
     };
-    server.device_code_guesses.check(&call.caller.address.into())?;
+    server
+        .device_code_guesses
+        .check(&call.caller.address.into())?;
     if Device::undecided(server, user_code).await?.is_none() {
         return entry_page(StatusCode::BAD_REQUEST);
     }
@@ -116,13 +126,20 @@ pub async fn page(call: Call) -> Outcome {
 }
 
 impl Device {
-    pub(super) async fn undecided(server: &Server, user_code: &str) -> Result<Option<Self>, StoreError> {
+    pub(super) async fn undecided(
+        server: &Server,
+        user_code: &str,
+    ) -> Result<Option<Self>, StoreError> {
         let device: Option<Self> = server.records.get(&Self::id(user_code)).await?;
         Ok(device.filter(|device| device.is_open(server.records.now())))
     }
 
     /// The first decision stands.
-    pub(super) async fn decide(server: &Server, user_code: &str, decision: Decision) -> Result<(), Refusal> {
+    pub(super) async fn decide(
+        server: &Server,
+        user_code: &str,
+        decision: Decision,
+    ) -> Result<(), Refusal> {
         let decide = |device: Option<Self>| {
             let open = device.filter(|device| device.is_open(server.records.now()));
             Ok(Self {
@@ -130,7 +147,11 @@ impl Device {
                 ..open.ok_or_else(gone)?
             })
         };
-        server.records.update(&Self::id(user_code), decide).await.map(drop)
+        server
+            .records
+            .update(&Self::id(user_code), decide)
+            .await
+            .map(drop)
     }
 
     pub fn id_of_device_code(device_code: &str) -> String {
@@ -138,7 +159,7 @@ impl Device {
     }
 
     pub fn is_polled_by(&self, client_id: &str, device_code: &str) -> bool {
-        self.client_id == client_id && same(&self.device_code_digest, &digest(device_code))
+        self.client_id == client_id && same(&self.code_digest, &digest(device_code))
     }
 
     fn id(user_code: &str) -> String {
@@ -160,7 +181,8 @@ impl Record for Device {
 }
 
 pub fn gone() -> Refusal {
-    Code::InvalidRequest.because("that code has expired or was already used; start again on the device")
+    Code::InvalidRequest
+        .because("that code has expired or was already used; start again on the device")
 }
 
 /// `XXXX-XXXX`, however it was typed.

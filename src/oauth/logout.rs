@@ -12,12 +12,16 @@ use crate::refusal::Code;
 pub async fn handle(call: Call, upstream: String) -> Outcome {
     let (server, params) = (&call.server, call.params()?);
     let token = params.require("logout_token")?;
-    let logout = upstream_named(server, &upstream)?.verify_logout_token(token).await?;
+    let logout = upstream_named(server, &upstream)?
+        .verify_logout_token(token)
+        .await?;
 
     // A replayed token would end the sessions that the person has started since.
     let id = Seen::id("logout", &upstream, &logout.token_id);
     if server.records.get::<Seen>(&id).await?.is_some() {
-        return Err(Code::InvalidRequest.because("the logout token was already used").into());
+        return Err(Code::InvalidRequest
+            .because("the logout token was already used")
+            .into());
     }
     server.sessions.log_out(&upstream, &logout).await?;
     // Noted last, so that the upstream can try again after a fault.

@@ -22,11 +22,12 @@ const CLIENT_ALGORITHMS: [&str; 9] = [
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA",
 ];
 
-#[expect(clippy::unused_async, reason = "every handler has the same shape")]
 pub async fn server(call: Call) -> Outcome {
     let (server, config) = (&call.server, &call.server.config);
     let configured = config.clients.values().flat_map(|client| &client.grants);
-    let offered = [Grant::AuthorizationCode, Grant::RefreshToken].iter().chain(configured);
+    let offered = [Grant::AuthorizationCode, Grant::RefreshToken]
+        .iter()
+        .chain(configured);
     let offered: BTreeSet<_> = offered.map(|grant| grants::wire_name(*grant)).collect();
     let has_devices = offered.contains(grants::wire_name(Grant::DeviceCode));
     let mut document = json!({

@@ -28,7 +28,10 @@ impl Params {
     }
 
     pub fn refuse_repeats(&self) -> Result<(), Refusal> {
-        let mut single = self.0.iter().filter(|(name, _)| !REPEATABLE.contains(&&**name));
+        let mut single = self
+            .0
+            .iter()
+            .filter(|(name, _)| !REPEATABLE.contains(&&**name));
         if single.any(|(name, _)| self.values(name).nth(1).is_some()) {
             return Err(invalid("a parameter is repeated".into()));
         }
@@ -85,7 +88,10 @@ mod tests {
         let params = Params::parse(b"a=x+y%2B%2541=&b=&c&d=%FF&resource=1&resource=2").unwrap();
         params.refuse_repeats().unwrap();
         assert_eq!(params.get("a").unwrap(), Some("x y+%41="));
-        assert_eq!((params.get("b").unwrap(), params.get("c").unwrap()), (None, None));
+        assert_eq!(
+            (params.get("b").unwrap(), params.get("c").unwrap()),
+            (None, None)
+        );
         assert_eq!(params.bytes("d").unwrap().unwrap(), [0xff]);
         assert!(params.get("d").is_err());
         assert_eq!(params.all("resource").unwrap(), ["1", "2"]);

@@ -19,7 +19,10 @@ pub async fn handle(call: Call) -> Outcome {
     let declared = Declared::of_registration(&call.body, &server.config.oauth)?;
     let has_secret = matches!(declared.method, Method::SecretBasic | Method::SecretPost);
     let secret = has_secret.then(random_token);
-    let id = server.clients.register(&declared, secret.as_deref()).await?;
+    let id = server
+        .clients
+        .register(&declared, secret.as_deref())
+        .await?;
     let audit = call.audit("registration").client(&id);
     audit.optional("name", declared.name.as_ref()).record();
 

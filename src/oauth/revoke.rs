@@ -13,7 +13,12 @@ pub async fn handle(call: Call) -> Outcome {
     let client = authenticate(&call, &params).await?;
     let token = params.require("token")?;
     let was_its_own = match server.sessions.read_refresh_token(token) {
-        Some((session_id, _)) => server.sessions.end_for_client(session_id, &client.id).await?,
+        Some((session_id, _)) => {
+            server
+                .sessions
+                .end_for_client(session_id, &client.id)
+                .await?
+        }
         None => server.verifier.revoke(token, &client.id).await?,
     };
     if !was_its_own {

@@ -75,7 +75,10 @@ fn endpoints(config: &Config) -> BTreeMap<String, Endpoint> {
         let callback = move |call| callback::handle(call, returned_from.clone());
         let logout = move |call| logout::handle(call, signed_out_at.clone());
         add(&upstream.redirect_path, page(GET, callback));
-        add(&format!("/oauth/backchannel-logout/{name}"), api(POST, logout));
+        add(
+            &format!("/oauth/backchannel-logout/{name}"),
+            api(POST, logout),
+        );
     }
     all.extend(documents(config));
     all.extend(root_aliases(config));
@@ -129,7 +132,10 @@ fn root_aliases(config: &Config) -> Vec<(String, Endpoint)> {
             (format!("{base}/register"), open_api(POST, register::handle)),
         ]
     };
-    ["", config.public_url.path()].into_iter().flat_map(under).collect()
+    ["", config.public_url.path()]
+        .into_iter()
+        .flat_map(under)
+        .collect()
 }
 
 trait Handler: Fn(Call) -> Self::Work + Clone + Send + Sync + 'static {

@@ -30,7 +30,12 @@ pub async fn handle(call: Call) -> Outcome {
     Ok(pages::json(StatusCode::OK, &issued))
 }
 
-async fn issue(call: &Call, client: &Client, grant: Grant, params: &Params) -> Result<Issued, Refusal> {
+async fn issue(
+    call: &Call,
+    client: &Client,
+    grant: Grant,
+    params: &Params,
+) -> Result<Issued, Refusal> {
     let server = &call.server;
     if !client.has_grant(grant) {
         return Err(Code::UnauthorizedClient.because("this client may not use this grant"));

@@ -32,7 +32,9 @@ async fn profile(call: &Call) -> Result<Object, Refusal> {
     };
     let token = server.verifier.any_own_token(text).await?;
     let scopes = server.verifier.scopes_of_own(&token);
-    let live = token.live.filter(|_| scopes.iter().any(|scope| scope == "openid"));
+    let live = token
+        .live
+        .filter(|_| scopes.iter().any(|scope| scope == "openid"));
     let live = live.ok_or(Code::InsufficientScope.because("the token lacks the scope `openid`"))?;
     let resources = live.session.access.resources.clone();
     Ok(server.mint.profile(&live, &Access { scopes, resources }))

@@ -51,6 +51,11 @@ impl Error {
 }
 
 impl Fault {
+    /// Whether the same call may well succeed later.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Timeout(_) | Self::Unreachable(_) | Self::Busy)
+    }
+
     pub(super) fn at(self, url: &Url) -> Error {
         Error {
             place: format!("{}{}", url.origin().ascii_serialization(), url.path()),

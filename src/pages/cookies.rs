@@ -54,12 +54,18 @@ pub fn set(name: &str, value: &str, lifetime: Duration, public_url: &PublicUrl) 
 }
 
 fn host_prefix(public_url: &PublicUrl) -> &'static str {
-    if public_url.is_https() { HOST_PREFIX } else { "" }
+    if public_url.is_https() {
+        HOST_PREFIX
+    } else {
+        ""
+    }
 }
 
 fn after<'a>(name: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
     let (start, rest) = name.split_at_checked(prefix.len())?;
-    start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
+    start
+        .eq_ignore_ascii_case(prefix.as_bytes())
+        .then_some(rest)
 }
 
 #[cfg(test)]

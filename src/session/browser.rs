@@ -19,7 +19,8 @@ impl Sessions {
         let (cookie, now) = (random_token(), self.records.now());
         let session = Session::new(person, access, &self.config, now);
         let lifetime = now.until(session.ends_at);
-        self.store_new(&Self::id_of_cookie(&cookie), session).await?;
+        self.store_new(&Self::id_of_cookie(&cookie), session)
+            .await?;
         Ok((cookie, lifetime))
     }
 

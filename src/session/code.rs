@@ -75,7 +75,7 @@ impl Sessions {
         if !is_good {
             return Err(UNKNOWN);
         }
-        let validated = validate(&live, issued.binding.as_ref())?;
+        let checked = validate(&live, issued.binding.as_ref())?;
 
         let spend = |session: &mut Session| match &mut session.code {
             Some(issued) if !issued.spent => {
@@ -87,7 +87,7 @@ impl Sessions {
         match self.amend(&mut live, spend).await {
             // RFC 6749 §4.1.2: one of the two who hold this code has stolen it.
             Err(Unusable::Ended(SPENT)) => Err(self.end_because(id, SPENT).await),
-            spent => spent.map(|()| (live, validated)),
+            outcome => outcome.map(|()| (live, checked)),
         }
     }
 }

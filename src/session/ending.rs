@@ -76,7 +76,7 @@ impl Sessions {
             (None, Some(id)) => Selection::UpstreamSession { upstream, id },
             (None, None) => return Ok(0),
         };
-        let is_meant = |session: &Session| agrees(&session.upstream_session, &logout.session_id);
+        let is_meant = |session: &Session| agrees(&session.upstream_sid, &logout.session_id);
         self.end_where(selection, "signed out at the identity provider", is_meant)
             .await
     }
@@ -119,7 +119,10 @@ impl Sessions {
         };
         let name = session.upstream;
         if self.tasks.len() >= MAX_WAITING_REVOCATIONS {
-            tracing::warn!(upstream = name, "too many revocations are waiting; one is skipped");
+            tracing::warn!(
+                upstream = name,
+                "too many revocations are waiting; one is skipped"
+            );
             return;
         }
         let (turns, tokens) = (self.revoking_upstream.clone(), session.tokens);

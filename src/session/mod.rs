@@ -28,7 +28,7 @@ pub use subject::Subject;
 
 use crate::claims::Sources;
 use crate::clock::Timestamp;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::policy::{Principal, Rules};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Held, Records, Revision, StoreError};
@@ -87,8 +87,14 @@ impl Sessions {
         }
     }
 
-    pub fn admit(&self, upstream: &Arc<Upstream>, signed_in: SignedIn) -> Result<Admitted, Refusal> {
-        let admitted = self.rules.admit_upstream(&upstream.config.name, &signed_in.claims);
+    pub fn admit(
+        &self,
+        upstream: &Arc<Upstream>,
+        signed_in: SignedIn,
+    ) -> Result<Admitted, Refusal> {
+        let admitted = self
+            .rules
+            .admit_upstream(&upstream.config.name, &signed_in.claims);
         let principal = admitted.map_err(|refused| {
             let who = &refused.who;
             let text = format!("you signed in as {who}, and that account may not use this service");
@@ -165,6 +171,16 @@ impl Admitted {
     pub fn subject(&self) -> &str {
         self.principal.subject()
     }
+
+    pub fn passkey(&self) -> Option<&str> {
+        passkey_of(&self.upstream.config, &self.signed_in.claims)
+    }
+}
+
+/// The id of the passkey that was used. It has at most 1023 bytes, before encoding.
+pub fn passkey_of<'a>(upstream: &config::Upstream, sources: &'a Sources) -> Option<&'a str> {
+    let id = sources.get(upstream.passkey_claim.as_ref()?)?;
+    id.as_str().filter(|id| id.len() <= 2048)
 }
 
 impl Unusable {

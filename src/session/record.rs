@@ -36,8 +36,8 @@ pub struct Session {
     pub(super) tokens: Tokens,
     pub(super) tokens_issued_at: Timestamp,
     /// The first ID token's `sub` and `sid`, by which a logout token names this session.
-    pub(super) upstream_subject: Option<String>,
-    pub(super) upstream_session: Option<String>,
+    pub(super) upstream_sub: Option<String>,
+    pub(super) upstream_sid: Option<String>,
     pub(super) code: Option<IssuedCode>,
     pub(super) rotation: Rotation,
     pub(super) lease: Option<Lease>,
@@ -87,8 +87,8 @@ impl Session {
             ends_at: (now + config.tokens.session_ttl).min(upstream_end.unwrap_or(Timestamp::MAX)),
             tokens,
             tokens_issued_at: now,
-            upstream_subject: of_id_token("sub"),
-            upstream_session: of_id_token("sid"),
+            upstream_sub: of_id_token("sub"),
+            upstream_sid: of_id_token("sid"),
             sources,
             code: None,
             rotation: Rotation::default(),
@@ -125,14 +125,18 @@ impl Record for Session {
 
     fn tags(&self) -> Vec<String> {
         let upstream = self.upstream.as_str();
-        let (subject, session) = (&self.upstream_subject, &self.upstream_session);
+        let (subject, session) = (&self.upstream_sub, &self.upstream_sid);
         let selections = [
             Some(Selection::Subject(&self.subject)),
             self.client_id().map(Selection::Client),
             (subject.as_deref()).map(|id| Selection::UpstreamSubject { upstream, id }),
             (session.as_deref()).map(|id| Selection::UpstreamSession { upstream, id }),
         ];
-        selections.into_iter().flatten().map(Selection::tag).collect()
+        selections
+            .into_iter()
+            .flatten()
+            .map(Selection::tag)
+            .collect()
     }
 }
 

@@ -60,9 +60,9 @@ impl Sessions {
                 OnReuse::Refuse => Unusable::Ended(REUSED),
             });
         }
-        let validated = validate(&live)?;
+        let checked = validate(&live)?;
         let live = self.renewed(live, Need::Rotation(generation)).await?;
-        Ok((live, validated))
+        Ok((live, checked))
     }
 
     /// The session of a token that would work, without spending it.

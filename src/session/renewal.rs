@@ -100,7 +100,10 @@ impl Sessions {
         let (id, holder) = (live.id.clone(), random_id());
         let patience = self.patience(&live.session)?;
         let acquiring = tokio::time::timeout(patience, self.acquire(&mut live, need, &holder));
-        if !acquiring.await.map_err(|_| busy("another replica holds it"))?? {
+        if !acquiring
+            .await
+            .map_err(|_| busy("another replica holds it"))??
+        {
             return Ok(live);
         }
         let outcome = tokio::select! {
@@ -146,7 +149,11 @@ impl Sessions {
     }
 
     /// Refreshes where that is possible, stores the new tokens, and only then asks for the claims.
-    async fn read_upstream(&self, upstream: &Upstream, live: &mut Live) -> Result<Sources, Unusable> {
+    async fn read_upstream(
+        &self,
+        upstream: &Upstream,
+        live: &mut Live,
+    ) -> Result<Sources, Unusable> {
         let mut id_token = None;
         if live.session.tokens.can_refresh() {
             let refreshed = upstream.refresh(&live.session.tokens).await;

@@ -16,7 +16,10 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 impl Sessions {
     /// The token, and when to ask again.
-    pub async fn upstream_token(self: &Arc<Self>, id: &str) -> Result<(String, Timestamp), Unusable> {
+    pub async fn upstream_token(
+        self: &Arc<Self>,
+        id: &str,
+    ) -> Result<(String, Timestamp), Unusable> {
         let live = self.load(id).await?;
         let (session, fault) = match self.renewed(live, Need::UpstreamToken).await {
             Ok(live) => (live.session, None),

@@ -6,13 +6,13 @@ mod feed;
 mod folder;
 mod open;
 mod postgres;
-mod redis;
 mod records;
+mod redis;
 mod row;
-mod watch;
 pub mod secret;
 mod sqlite;
 mod sweep;
+mod watch;
 
 #[cfg(test)]
 mod tests;

@@ -171,7 +171,10 @@ impl Records {
         Ok(true)
     }
 
-    fn decode_live<R: Record>(&self, stored: Option<Stored>) -> Result<Option<Held<R>>, StoreError> {
+    fn decode_live<R: Record>(
+        &self,
+        stored: Option<Stored>,
+    ) -> Result<Option<Held<R>>, StoreError> {
         let is_live = |it: &Stored| it.entry.expires_at.is_none_or(|end| self.now() < end);
         let Some(Stored { entry, revision }) = stored.filter(is_live) else {
             return Ok(None);
@@ -186,12 +189,17 @@ impl Records {
     }
 
     fn seal(&self, kind: Kind, id: &str, plain: Vec<u8>) -> Vec<u8> {
-        let sealed = self.sealer.seal(context(FORMAT, kind, id).as_bytes(), plain);
+        let sealed = self
+            .sealer
+            .seal(context(FORMAT, kind, id).as_bytes(), plain);
         [&[FORMAT], sealed.as_slice()].concat()
     }
 
     fn open(&self, entry: &Entry) -> Result<Opened, StoreError> {
-        let (&format, sealed) = entry.value.split_first().ok_or_else(|| unreadable(entry.kind))?;
+        let (&format, sealed) = entry
+            .value
+            .split_first()
+            .ok_or_else(|| unreadable(entry.kind))?;
         if format > FORMAT {
             return Err(StoreError::NewerFormat(format.into()));
         }

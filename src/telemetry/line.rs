@@ -7,7 +7,7 @@ use serde_json::Value;
 use tracing::Level;
 use tracing::field::{Field, Visit};
 
-use super::printable::{is_unsafe, printable};
+use super::printable::{is_unprintable, printable};
 
 const LONGEST_MESSAGE: usize = 8192;
 const LONGEST_FIELD: usize = 1024;
@@ -42,7 +42,7 @@ impl Line {
     pub fn to_text(&self) -> String {
         let time = humantime::format_rfc3339_millis(self.time);
         let mut line = format!("{time} {:<5} {}", self.level, printable(&self.message));
-        let needs_quotes = |c: char| matches!(c, ' ' | '"' | '=') || is_unsafe(c);
+        let needs_quotes = |c: char| matches!(c, ' ' | '"' | '=') || is_unprintable(c);
         for (name, value) in &self.fields {
             _ = match value {
                 Value::String(text) if text.is_empty() || text.contains(needs_quotes) => {
@@ -116,7 +116,7 @@ impl fmt::Display for Quoted<'_> {
             match c {
                 '"' | '\\' => write!(f, "\\{c}")?,
                 '\n' => f.write_str("\\n")?,
-                _ if is_unsafe(c) => write!(f, "\\u{:04x}", u32::from(c))?,
+                _ if is_unprintable(c) => write!(f, "\\u{:04x}", u32::from(c))?,
                 _ => f.write_char(c)?,
             }
         }
@@ -159,7 +159,7 @@ mod tests {
             let mut line = Line::new(Level::WARN, &text);
             line.add_text("name", &text);
             for written in [line.to_text(), line.to_json()] {
-                prop_assert!(!written.strip_suffix('\n').unwrap().contains(is_unsafe));
+                prop_assert!(!written.strip_suffix('\n').unwrap().contains(is_unprintable));
             }
             let read: Value = serde_json::from_str(&line.to_json()).unwrap();
             prop_assert_eq!(&read["name"], &text);

@@ -15,6 +15,6 @@ mod striped;
 pub use audit::Audit;
 pub use log::{Flush, init, reload};
 pub use once::first_time;
-pub use printable::printable;
+pub use printable::{is_unprintable, printable};
 pub use refusals::{latest_refusals, refused};
 pub use request::{RequestId, Served};

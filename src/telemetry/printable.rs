@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 /// Escapes what could end a line, drive a terminal or reorder the text around it.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_unsafe) {
+    if !text.contains(is_unprintable) {
         return text.into();
     }
     let mut escaped = String::new();
     for c in text.chars() {
-        if is_unsafe(c) {
+        if is_unprintable(c) {
             escaped.extend(c.escape_default());
         } else {
             escaped.push(c);
@@ -19,7 +19,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 }
 
 /// Controls, Unicode's line and paragraph separators, and its marks of direction.
-pub(super) fn is_unsafe(c: char) -> bool {
+pub fn is_unprintable(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
-use jsonwebtoken::Algorithm;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
@@ -16,6 +15,7 @@ use crate::clock::Timestamp;
 use crate::config::Tokens;
 use crate::refusal::Refusal;
 use crate::store::{Held, Kind, Mark, Records, StoreError};
+use crate::telemetry::Audit;
 
 /// The least time between two reads that unknown key ids can cause.
 const REREAD_PAUSE: Duration = Duration::from_millis(50);
@@ -42,7 +42,7 @@ pub struct Ring {
 #[derive(Serialize)]
 pub struct KeySummary {
     pub kid: String,
-    pub algorithm: Algorithm,
+    pub algorithm: String,
     /// `published`, then `signing`, then `retiring`.
     pub state: &'static str,
     pub created_at: String,
@@ -119,14 +119,29 @@ impl Keys {
     }
 
     /// Makes a key that signs at once. With `revoke`, no token of an older key works any more.
-    pub async fn rotate(&self, settings: &Tokens, revoke: bool) -> Result<(), Refusal> {
+    /// Returns the new key's id.
+    pub async fn rotate(
+        &self,
+        settings: &Tokens,
+        revoke: bool,
+        reason: &str,
+    ) -> Result<String, Refusal> {
         self.change(|schedule, now| {
             if revoke {
                 schedule.revoke_all();
             }
             schedule.rotate(settings, now)
         })
-        .await
+        .await?;
+        let id = self
+            .ring()
+            .await?
+            .signing_key(self.records.now())
+            .id()
+            .to_owned();
+        let audit = Audit::new("key_rotation").field("kid", &id);
+        audit.field("revoked", revoke).reason(reason).record();
+        Ok(id)
     }
 
     /// Writes only a real change, since each write makes every replica verify its tokens anew.
@@ -207,7 +222,7 @@ impl Ring {
         let signing = self.schedule.signing_index(now);
         let summary = |(index, key): (usize, &Planned)| KeySummary {
             kid: self.private[index].id().to_owned(),
-            algorithm: key.algorithm,
+            algorithm: format!("{:?}", key.algorithm),
             state: match index.cmp(&signing) {
                 std::cmp::Ordering::Less => "retiring",
                 std::cmp::Ordering::Equal => "signing",
@@ -235,7 +250,7 @@ mod tests {
         first.and(second).unwrap();
         assert_eq!(here.ring().await.unwrap().private.len(), 1);
 
-        there.rotate(&settings, false).await.unwrap();
+        there.rotate(&settings, false, "test").await.unwrap();
         let ring = there.ring().await.unwrap();
         let id = ring.signing_key(Timestamp::now()).id();
         assert_eq!(here.ring().await.unwrap().private.len(), 1);

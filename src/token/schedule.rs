@@ -66,7 +66,8 @@ impl Schedule {
         self.drop_retired(now);
         if self.wants_successor(settings, now) {
             let signs_from = now + notice(settings);
-            self.keys.push(Planned::generate(settings, now, signs_from)?);
+            self.keys
+                .push(Planned::generate(settings, now, signs_from)?);
         }
         Ok(())
     }

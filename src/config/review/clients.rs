@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::Review;
-use crate::config::{Client, Grant, Key, is_loopback};
+use crate::config::{Client, Grant, Key, parse_redirect_uri};
 
 impl Review<'_> {
     pub(super) fn clients(&mut self) {
@@ -98,27 +98,12 @@ impl Review<'_> {
     fn redirect_uris(&mut self, key: &Key, client: &Client) {
         let key = key.child("redirect_uris");
         for (index, uri) in client.redirect_uris.iter().enumerate() {
-            let fix = match Url::parse(uri) {
-                Err(_) => "write a whole URL, with its scheme",
-                Ok(url)
-                    if !url.username().is_empty()
-                        || url.password().or(url.fragment()).is_some() =>
-                {
-                    "leave out any user and fragment"
-                }
+            let fix = match parse_redirect_uri(uri) {
+                Err(rule) => rule,
                 Ok(_) if uri.contains('*') => {
                     "list each one: there are no wildcards, and a loopback URI matches any port"
                 }
-                Ok(url) => match url.scheme() {
-                    "http" if !is_loopback(&url) && !self.config.allow_insecure_http => {
-                        "write https://: plain http is for loopback only"
-                    }
-                    "about" | "blob" | "data" | "file" | "filesystem" | "javascript"
-                    | "vbscript" | "view-source" | "localhost" => {
-                        "write https://, http:// on loopback, or an app's own scheme"
-                    }
-                    _ => continue,
-                },
+                Ok(_) => continue,
             };
             self.error(key.child(index), "this is not a safe redirect URI", fix);
         }

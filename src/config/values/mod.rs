@@ -6,6 +6,7 @@ mod lua;
 mod matcher;
 mod public_url;
 mod rate;
+mod redirect_uri;
 mod secret;
 
 pub use accept::Accept;
@@ -14,6 +15,7 @@ pub use lua::Lua;
 pub use matcher::Matcher;
 pub use public_url::{PublicUrl, is_loopback};
 pub use rate::Rate;
+pub use redirect_uri::parse_redirect_uri;
 pub use secret::{Secret, Store};
 
 /// A number of bytes, which may be written with a unit.

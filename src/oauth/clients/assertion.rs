@@ -27,7 +27,7 @@ pub async fn prove(call: &Call, params: &Params) -> Result<Arc<Client>, Refusal>
 async fn verify(call: &Call, params: &Params) -> Result<Arc<Client>, Refusal> {
     let (server, config) = (&call.server, &call.server.config);
     let text = params.require("client_assertion")?;
-    let jwt = Unverified::parse(text, config.limits.token_size.bytes())?;
+    let jwt = Unverified::parse(text, config.limits.token_size)?;
     let subject = jwt.unverified_claim("sub").ok_or(Invalid::Claim("sub"))?;
     if params.get("client_id")?.is_some_and(|id| id != subject) {
         return Err(Invalid::Claim("sub").into());
@@ -38,17 +38,27 @@ async fn verify(call: &Call, params: &Params) -> Result<Arc<Client>, Refusal> {
     let this_endpoint = [config.public_url.origin(), call.head.uri.path()].concat();
     let expected = Expected {
         issuers: &[&client.id],
-        audiences: &[config.public_url.as_str(), &server.url(routes::TOKEN), &this_endpoint],
+        audiences: &[
+            config.public_url.as_str(),
+            &server.url(routes::TOKEN),
+            &this_endpoint,
+        ],
         now,
         skew,
     };
-    let verified = server.clients.verify_signed(&client, &jwt, &expected).await?;
+    let verified = server
+        .clients
+        .verify_signed(&client, &jwt, &expected)
+        .await?;
     if verified.expires_at() > now + MAX_LIFETIME + skew {
         return Err(Invalid::Claim("exp").into());
     }
 
     let token_id = verified.text("jti").ok_or(Invalid::Claim("jti"))?;
-    let (id, expires_at) = (Seen::id("client", &client.id, token_id), verified.expires_at() + skew);
+    let (id, expires_at) = (
+        Seen::id("client", &client.id, token_id),
+        verified.expires_at() + skew,
+    );
     if !server.records.create(&id, &Seen { expires_at }).await? {
         return Err(Code::InvalidClient.because("the client assertion was already used"));
     }

@@ -74,7 +74,11 @@ impl Claim {
         let missing = || Code::InvalidClient.because("the request names no client");
         Ok(Self {
             id: params.get("client_id")?.ok_or_else(missing)?.to_owned(),
-            secrets: params.get("client_secret")?.map(str::to_owned).into_iter().collect(),
+            secrets: params
+                .get("client_secret")?
+                .map(str::to_owned)
+                .into_iter()
+                .collect(),
         })
     }
 }

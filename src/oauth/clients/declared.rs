@@ -72,28 +72,41 @@ impl Declared {
 
     pub fn grants(&self) -> Vec<Grant> {
         let refresh = self.refreshes.then_some(Grant::RefreshToken);
-        [Grant::AuthorizationCode].into_iter().chain(refresh).collect()
+        [Grant::AuthorizationCode]
+            .into_iter()
+            .chain(refresh)
+            .collect()
     }
 
     fn read(fields: &Object, method: Method) -> Result<Self, Refusal> {
         let grants = texts(fields, "grant_types");
         let has_grant = |grant: Grant| grants.is_empty() || grants.contains(&grant.as_str());
         if !has_grant(Grant::AuthorizationCode) {
-            return Err(bad("`grant_types` must have `authorization_code`; other grants need a client that the operator configured"));
+            return Err(bad(
+                "`grant_types` must have `authorization_code`; other grants need a client that the operator configured",
+            ));
         }
         let supported = texts(fields, "token_endpoint_auth_methods_supported");
         let has_keys = method == Method::PrivateKeyJwt;
         let declared = Self {
-            name: fields.get("client_name").and_then(Value::as_str).and_then(tidy_name),
+            name: fields
+                .get("client_name")
+                .and_then(Value::as_str)
+                .and_then(tidy_name),
             redirect_uris: redirect_uris(fields)?,
             refreshes: has_grant(Grant::RefreshToken),
             method,
             may_be_public: supported.contains(&"none"),
-            jwks_uri: texts(fields, "jwks_uri").first().filter(|_| has_keys).map(|it| (*it).into()),
+            jwks_uri: texts(fields, "jwks_uri")
+                .first()
+                .filter(|_| has_keys)
+                .map(|it| (*it).into()),
             jwks: present(fields, "jwks").filter(|_| has_keys).cloned(),
         };
         if has_keys && declared.key_url().is_none() && declared.fixed_keys().is_none() {
-            return Err(bad("`private_key_jwt` needs `jwks`, or an https `jwks_uri`"));
+            return Err(bad(
+                "`private_key_jwt` needs `jwks`, or an https `jwks_uri`",
+            ));
         }
         if serde_json::to_vec(&declared).map_or(true, |json| json.len() > MAX_KEPT_SIZE) {
             return Err(bad("its redirect URIs and keys are over 8 KiB"));
@@ -138,7 +151,10 @@ fn method(fields: &Object) -> Option<Method> {
 /// Without what could break a line or turn text around, and short enough to leave the page whole.
 fn tidy_name(name: &str) -> Option<String> {
     let words = name.split(|c: char| c.is_whitespace() || is_unprintable(c));
-    let name = words.filter(|it| !it.is_empty()).collect::<Vec<_>>().join(" ");
+    let name = words
+        .filter(|it| !it.is_empty())
+        .collect::<Vec<_>>()
+        .join(" ");
     Some(name.chars().take(MAX_NAME_CHARS).collect()).filter(|_| !name.is_empty())
 }
 

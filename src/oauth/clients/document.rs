@@ -7,7 +7,6 @@ use http::header::{AGE, CACHE_CONTROL};
 use http::{HeaderMap, StatusCode};
 use moka::future::Cache;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
 use url::Url;
 
 use super::registered::Registration;
@@ -15,7 +14,7 @@ use super::{Client, Clients, Declared, declared};
 use crate::outbound::Limits;
 use crate::refusal::{Code, Refusal};
 use crate::seal::digest;
-use crate::session::ClientOrigin;
+use crate::session::{ClientOrigin, ClientRef};
 use crate::store::{Kind, Record};
 
 const LIMITS: Limits = Limits {
@@ -25,7 +24,6 @@ const LIMITS: Limits = Limits {
 
 const MAX_ID_SIZE: usize = 1024;
 const MAX_CACHED: u64 = 1000;
-const PARALLEL_FETCHES: usize = 64;
 
 const DEFAULT_FRESHNESS: Duration = Duration::from_mins(5);
 const MAX_FRESHNESS: Duration = Duration::from_hours(24);
@@ -35,7 +33,6 @@ const OUTAGE_PAUSE: Duration = Duration::from_secs(30);
 
 pub struct Documents {
     known: Cache<String, Known>,
-    turns: Semaphore,
 }
 
 #[derive(Clone)]
@@ -60,7 +57,7 @@ enum Miss {
 
 impl Clients {
     pub(super) async fn find_by_document(&self, id: &str) -> Result<Arc<Client>, Refusal> {
-        let reference = crate::session::ClientRef {
+        let reference = ClientRef {
             id: id.to_owned(),
             origin: ClientOrigin::Document,
         };
@@ -71,7 +68,9 @@ impl Clients {
         let (known, now) = (&self.documents.known, Instant::now());
         let previous = known.get(id).await.and_then(|known| known.client.ok());
         let learn = self.learn(id, &url, previous);
-        let entry = known.entry_by_ref(id).or_insert_with_if(learn, |it| it.fresh_until < now);
+        let entry = known
+            .entry_by_ref(id)
+            .or_insert_with_if(learn, |it| it.fresh_until < now);
         entry.await.into_value().client
     }
 
@@ -80,14 +79,21 @@ impl Clients {
             Ok((declared, fresh_for)) => (self.adopt(id, declared).await, fresh_for),
             Err(Miss::Withdrawn(refusal)) => {
                 let forgotten = self.records.take::<KeptDocument>(&digest(id)).await;
-                (Err(forgotten.map_or_else(Refusal::from, |_| refusal)), Duration::ZERO)
+                (
+                    Err(forgotten.map_or_else(Refusal::from, |_| refusal)),
+                    Duration::ZERO,
+                )
             }
             Err(Miss::Unread(refusal)) => match previous {
                 Some(previous) => (Ok(previous), OUTAGE_PAUSE),
                 None => (self.kept_copy(id, refusal).await, OUTAGE_PAUSE),
             },
         };
-        let fresh_for = if client.is_ok() { fresh_for } else { Duration::ZERO };
+        let fresh_for = if client.is_ok() {
+            fresh_for
+        } else {
+            Duration::ZERO
+        };
         Known {
             client,
             fresh_until: Instant::now() + fresh_for,
@@ -95,11 +101,14 @@ impl Clients {
     }
 
     async fn fetch(&self, id: &str, url: &Url) -> Result<(Declared, Duration), Miss> {
-        let outage = || Code::Unavailable.because("the client's metadata document cannot be fetched");
-        let turn = self.documents.turns.try_acquire();
-        let _turn = turn.map_err(|_| Miss::Unread(outage().caused_by("too many fetches")))?;
+        let outage =
+            || Code::Unavailable.because("the client's metadata document cannot be fetched");
         let reply = self.guarded.get(url, LIMITS).await.map_err(|error| {
-            let refusal = if error.is_outage() { outage() } else { unusable(&error.fault().to_string()) };
+            let refusal = if error.fault.is_outage() {
+                outage()
+            } else {
+                unusable(&format!("it {}", error.fault))
+            };
             Miss::Unread(refusal.caused_by(error))
         })?;
         let answered = format!("its host answered {}", reply.status().as_u16());
@@ -147,7 +156,6 @@ impl Default for Documents {
     fn default() -> Self {
         Self {
             known: Cache::new(MAX_CACHED),
-            turns: Semaphore::new(PARALLEL_FETCHES),
         }
     }
 }
@@ -175,7 +183,10 @@ fn document_url(id: &str) -> Option<Url> {
 /// RFC 9111 §4.2, less `Expires`.
 fn freshness(headers: &HeaderMap) -> Duration {
     let seconds = |text: &str| text.trim_matches('"').parse().ok().map(Duration::from_secs);
-    let lines = headers.get_all(CACHE_CONTROL).iter().filter_map(|it| it.to_str().ok());
+    let lines = headers
+        .get_all(CACHE_CONTROL)
+        .iter()
+        .filter_map(|it| it.to_str().ok());
     let directives = lines.flat_map(|line| line.split(','));
     let limits = directives.filter_map(|it| match it.trim().to_ascii_lowercase().as_str() {
         "no-store" | "no-cache" => Some(Duration::ZERO),
@@ -183,11 +194,16 @@ fn freshness(headers: &HeaderMap) -> Duration {
     });
     let age = headers.get(AGE).and_then(|age| seconds(age.to_str().ok()?));
     let left = |limit: Duration| limit.saturating_sub(age.unwrap_or_default());
-    limits.min().map_or(DEFAULT_FRESHNESS, left).min(MAX_FRESHNESS)
+    limits
+        .min()
+        .map_or(DEFAULT_FRESHNESS, left)
+        .min(MAX_FRESHNESS)
 }
 
 fn unusable(reason: &str) -> Refusal {
-    Code::InvalidClient.because(format!("the client's metadata document cannot be used: {reason}"))
+    Code::InvalidClient.because(format!(
+        "the client's metadata document cannot be used: {reason}"
+    ))
 }
 
 #[cfg(test)]

@@ -61,11 +61,17 @@ pub async fn remove_client(domain: &Domain, id: &str, reason: &str) -> Result<u6
     let was_known = records.take::<Unused>(id).await?.is_some()
         | records.take::<Registration>(id).await?.is_some()
         | records.take::<KeptDocument>(&digest(id)).await?.is_some();
-    let ended = domain.sessions.end_all(Selection::Client(id), reason).await?;
+    let ended = domain
+        .sessions
+        .end_all(Selection::Client(id), reason)
+        .await?;
     if !was_known && ended == 0 {
         return Err(Code::NotFound.because("there is no such client"));
     }
-    Audit::new("client_removal").client(id).reason(reason).record();
+    Audit::new("client_removal")
+        .client(id)
+        .reason(reason)
+        .record();
     Ok(ended)
 }
 
@@ -87,7 +93,8 @@ async fn list_origin(
         "configured" => configured(domain, page),
         "document" => {
             let kept = records.list::<KeptDocument>(page).await?.into_iter();
-            kept.map(|(key, it)| stored(&key, &it.url, it.copy)).collect()
+            kept.map(|(key, it)| stored(&key, &it.url, it.copy))
+                .collect()
         }
         "registered" => {
             let kept = records.list(page).await?.into_iter();

@@ -66,7 +66,10 @@ impl Clients {
     pub fn new(domain: &Domain) -> Self {
         let config = &domain.config;
         let configured = |(id, settings): (&String, &config::Client)| {
-            (id.clone(), Arc::new(Client::configured(id, settings, domain)))
+            (
+                id.clone(),
+                Arc::new(Client::configured(id, settings, domain)),
+            )
         };
         Self {
             config: config.clone(),
@@ -100,7 +103,11 @@ impl Client {
             origin: ClientOrigin::Configured,
             settings: settings.clone(),
             secret_digest: settings.secret.as_ref().map(|it| digest(it.expose())),
-            keys: settings.jwks_url.as_ref().map(keys).map(ClientKeys::Configured),
+            keys: settings
+                .jwks_url
+                .as_ref()
+                .map(keys)
+                .map(ClientKeys::Configured),
             may_be_public: false,
             unsaved: None,
         }

@@ -13,7 +13,9 @@ impl Client {
         let chosen = match (asked, registered.as_slice()) {
             (Some(asked), _) if registered.iter().any(|it| matches(it, asked)) => asked,
             (None, [only]) => only,
-            (Some(_), _) => return Err(bad("`redirect_uri` is not one that this client registered")),
+            (Some(_), _) => {
+                return Err(bad("`redirect_uri` is not one that this client registered"));
+            }
             (None, _) => return Err(bad("the parameter `redirect_uri` is missing")),
         };
         if !self.is_configured() {
@@ -24,12 +26,20 @@ impl Client {
 }
 
 pub fn check_host(uri: &str, settings: &OAuth) -> Result<(), Refusal> {
-    let (url, hosts) = (parse_redirect_uri(uri).map_err(bad)?, &settings.redirect_hosts);
-    let is_its_host = |listed: &String| url.host_str().is_some_and(|it| listed.eq_ignore_ascii_case(it));
+    let (url, hosts) = (
+        parse_redirect_uri(uri).map_err(bad)?,
+        &settings.redirect_hosts,
+    );
+    let is_its_host = |listed: &String| {
+        url.host_str()
+            .is_some_and(|it| listed.eq_ignore_ascii_case(it))
+    };
     if url.scheme() != "https" || hosts.is_empty() || hosts.iter().any(is_its_host) {
         return Ok(());
     }
-    Err(bad("the operator does not allow redirect URIs on this host"))
+    Err(bad(
+        "the operator does not allow redirect URIs on this host",
+    ))
 }
 
 /// Whether `sent` is the address that `used`, as parsed, stands for.
@@ -41,13 +51,16 @@ pub fn is_same_address(used: &str, sent: &str) -> bool {
 /// loopback address, which a native app learns at run time (RFC 8252 §7.3).
 fn matches(registered: &str, asked: &str) -> bool {
     let without_leeway = |text: &str| {
-        let mut url = parse_redirect_uri(text).ok().filter(|url| reads_as_written(url, text))?;
+        let mut url = parse_redirect_uri(text)
+            .ok()
+            .filter(|url| reads_as_written(url, text))?;
         if url.scheme() == "http" {
             url.set_port(None).ok()?;
         }
         Some(url)
     };
-    registered == asked || without_leeway(asked).is_some_and(|it| without_leeway(registered) == Some(it))
+    registered == asked
+        || without_leeway(asked).is_some_and(|it| without_leeway(registered) == Some(it))
 }
 
 /// Parsing mends case, dot segments and more, none of which may make two addresses equal.
@@ -74,15 +87,35 @@ mod tests {
             ("http://[::1]:1/cb", "http://[::1]:2/cb", true),
             ("cursor://app/cb", "cursor://app/cb", true),
             ("cursor://app/cb", "cursor://app:1/cb", false),
-            ("https://app.example/cb", "https://app.example:8443/cb", false),
+            (
+                "https://app.example/cb",
+                "https://app.example:8443/cb",
+                false,
+            ),
             ("https://app.example/cb", "https://app.example/cb/", false),
-            ("https://app.example/cb", "https://app.example/cb?x=1", false),
+            (
+                "https://app.example/cb",
+                "https://app.example/cb?x=1",
+                false,
+            ),
             ("https://app.example/cb", "https://APP.example/cb", false),
-            ("https://app.example/cb", "https://app.example/x/../cb", false),
+            (
+                "https://app.example/cb",
+                "https://app.example/x/../cb",
+                false,
+            ),
             ("http://localhost/cb", "http://127.0.0.1/cb", false),
             ("http://localhost/cb", "http://localhost:1/other", false),
-            ("http://localhost/cb", "http://localhost:1@evil.example/cb", false),
-            ("http://localhost/cb", "http://localhost.evil.example/cb", false),
+            (
+                "http://localhost/cb",
+                "http://localhost:1@evil.example/cb",
+                false,
+            ),
+            (
+                "http://localhost/cb",
+                "http://localhost.evil.example/cb",
+                false,
+            ),
         ] {
             assert_eq!(matches(registered, asked), expected, "{registered} {asked}");
         }

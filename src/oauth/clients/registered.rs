@@ -43,7 +43,11 @@ impl Record for Unused {
 
 impl Clients {
     /// Returns the new id. Ids begin with the time, so the store lists the oldest first.
-    pub async fn register(&self, declared: &Declared, secret: Option<&str>) -> Result<String, StoreError> {
+    pub async fn register(
+        &self,
+        declared: &Declared,
+        secret: Option<&str>,
+    ) -> Result<String, StoreError> {
         let registered_at = self.records.now();
         let id = format!("{:012x}{}", registered_at.millis(), random_id());
         let registration = Registration {
@@ -72,7 +76,11 @@ impl Clients {
     /// In the order in which `keep` moves it, so that it is not missed on its way.
     pub(super) async fn find_registered(&self, id: &str) -> Result<Option<Client>, StoreError> {
         if let Some(Unused(registration)) = self.records.get(id).await? {
-            return Ok(Some(Client::unsaved(id, ClientOrigin::Registered, registration)));
+            return Ok(Some(Client::unsaved(
+                id,
+                ClientOrigin::Registered,
+                registration,
+            )));
         }
         let kept: Option<Registration> = self.records.get(id).await?;
         Ok(kept.map(|it| Client::declared(id, ClientOrigin::Registered, &it)))
@@ -81,10 +89,16 @@ impl Clients {
     async fn make_room(&self) -> Result<(), StoreError> {
         let room = &self.unused.0;
         let take_one = |left: u64| left.checked_sub(1);
-        if room.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take_one).is_ok() {
+        if room
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, take_one)
+            .is_ok()
+        {
             return Ok(());
         }
-        let (store, limit) = (self.records.store(), self.config.limits.unused_clients as u64);
+        let (store, limit) = (
+            self.records.store(),
+            self.config.limits.unused_clients as u64,
+        );
         let wanted = (limit / 100).clamp(1, RECOUNT_EVERY);
         let excess = (store.count(Unused::KIND).await? + wanted).saturating_sub(limit);
         if excess > 0 {

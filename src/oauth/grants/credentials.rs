@@ -19,7 +19,10 @@ pub(in crate::oauth) async fn issue(
     let mut access = server.access_asked(client, params)?;
     // There is no person to tell of, and no upstream to grant anything.
     access.scopes.retain(|name| {
-        let needs_upstream = mint.scopes.get(name).is_some_and(|it| !it.upstream.is_empty());
+        let needs_upstream = mint
+            .scopes
+            .get(name)
+            .is_some_and(|it| !it.upstream.is_empty());
         !is_openid(name) && !needs_upstream
     });
     access.scopes = mint.scopes.held_by(&principal, access.scopes);
@@ -30,5 +33,10 @@ pub(in crate::oauth) async fn issue(
         expires_at: now + server.config.tokens.access_ttl,
     };
     let version = server.sessions.subject(principal.subject()).await?.version;
-    Issued::sign(server, &mint.client_claims(&principal, version, &terms), &terms).await
+    Issued::sign(
+        server,
+        &mint.client_claims(&principal, version, &terms),
+        &terms,
+    )
+    .await
 }

@@ -47,8 +47,9 @@ pub(in crate::oauth) async fn issue(
 
     // Taken first: a second poll that also reached the code would end the session as a thief.
     records.take::<Device>(&id).await?.ok_or_else(unknown)?;
-    let validate =
-        |live: &Live, _: Option<&Binding>| server.access_within(&live.session.access, client, params);
+    let validate = |live: &Live, _: Option<&Binding>| {
+        server.access_within(&live.session.access, client, params)
+    };
     let redeemed = server.sessions.redeem(code, &client.id, validate).await;
     if let Err(Unusable::Refused(_)) = redeemed {
         records.put(&id, &device).await?;

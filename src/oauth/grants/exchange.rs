@@ -23,7 +23,10 @@ pub(in crate::oauth) async fn issue(
 ) -> Result<Issued, Refusal> {
     check_token_types(params)?;
     let old = subject_token(server, client, params.require("subject_token")?).await?;
-    let live = old.live.as_ref().ok_or(invalid("the subject token is not a person's"))?;
+    let live = old
+        .live
+        .as_ref()
+        .ok_or(invalid("the subject token is not a person's"))?;
     let held = server.verifier.scopes_of_own(&old);
     let access = Access {
         scopes: server.scopes_within(&held, client, params)?,
@@ -34,12 +37,14 @@ pub(in crate::oauth) async fn issue(
         client_id: &client.id,
         access: &access,
         issued_at: now,
-        expires_at: old.expires_at().min(server.sessions.good_until(&live.session, now)),
+        expires_at: old
+            .expires_at()
+            .min(server.sessions.good_until(&live.session, now)),
     };
     let mut claims = server.mint.session_claims(live, &terms);
     delegate(&mut claims, &old, &client.id)?;
     Ok(Issued {
-        issued_token_type: Some(ACCESS_TOKEN),
+        exchanged_for: Some(ACCESS_TOKEN),
         ..Issued::sign(server, &claims, &terms).await?
     })
 }
@@ -51,7 +56,9 @@ fn check_token_types(params: &Params) -> Result<(), Refusal> {
         return Err(invalid("only access tokens are exchanged"));
     }
     if params.get("actor_token")?.is_some() {
-        return Err(invalid("the client itself is the actor; send no `actor_token`"));
+        return Err(invalid(
+            "the client itself is the actor; send no `actor_token`",
+        ));
     }
     Ok(())
 }
@@ -68,11 +75,13 @@ async fn subject_token(server: &Server, client: &Client, text: &str) -> Result<O
 
 fn targets(server: &Server, client: &Client, params: &Params) -> Result<Vec<String>, Refusal> {
     let (own, others) = (&client.settings.routes, &client.settings.exchange_to);
-    let names = [params.all("resource")?, params.all("audience")?].concat();
-    let named = server.named_resources(&names)?;
+    let asked = [params.all("resource")?, params.all("audience")?].concat();
+    let named = server.named_resources(&asked)?;
     if named.is_empty() {
         let meant = if others.is_empty() { own } else { others };
-        return Ok(urls(&server.unnamed_resources(|it| meant.contains(&it.path))?));
+        return Ok(urls(
+            &server.unnamed_resources(|it| meant.contains(&it.path))?,
+        ));
     }
     let is_allowed = |it: &&Resource| own.contains(&it.path) || others.contains(&it.path);
     if !named.iter().all(is_allowed) {

@@ -27,8 +27,8 @@ pub struct Issued {
     refresh_token: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     id_token: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    issued_token_type: Option<&'static str>,
+    #[serde(rename = "issued_token_type", skip_serializing_if = "Option::is_none")]
+    exchanged_for: Option<&'static str>,
     #[serde(skip)]
     pub subject: String,
     #[serde(skip)]
@@ -60,7 +60,7 @@ impl Issued {
             scope: terms.access.scopes.join(" "),
             refresh_token: None,
             id_token: None,
-            issued_token_type: None,
+            exchanged_for: None,
             subject: text("sub").unwrap_or_default(),
             session_id: text("sid"),
         })

@@ -80,7 +80,10 @@ fn check_response_type(params: &Params) -> Result<(), Refusal> {
     if params.require("response_type")? != "code" {
         return Err(Code::UnsupportedResponseType.because("`response_type` must be `code`"));
     }
-    if params.get("response_mode")?.is_some_and(|mode| mode != "query") {
+    if params
+        .get("response_mode")?
+        .is_some_and(|mode| mode != "query")
+    {
         return Err(invalid("`response_mode` must be `query`"));
     }
     Ok(())
@@ -110,7 +113,9 @@ fn challenge(params: &Params) -> Result<String, Refusal> {
     let digest = challenge.strip_suffix('=').unwrap_or(challenge);
     let is_base64url = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
     if digest.len() != CHALLENGE_LENGTH || !digest.bytes().all(is_base64url) {
-        return Err(invalid("`code_challenge` is not a SHA-256 digest in base64url"));
+        return Err(invalid(
+            "`code_challenge` is not a SHA-256 digest in base64url",
+        ));
     }
     Ok(digest.to_owned())
 }

@@ -15,7 +15,9 @@ pub async fn handle(call: Call, name: String) -> Outcome {
     let errand = away.ticket.open(server).await?;
     let in_place = |refusal| errand.fail_in_place(server, refusal);
 
-    upstream.check_callback_issuer(params.get("iss")?).map_err(in_place)?;
+    upstream
+        .check_callback_issuer(params.get("iss")?)
+        .map_err(in_place)?;
     if let Some(error) = params.get("error")? {
         return errand.decline(server, upstream_refusal(error)).await;
     }
@@ -30,7 +32,10 @@ pub async fn handle(call: Call, name: String) -> Outcome {
     let audit = call.audit("sign_in").subject(person.subject());
     let audit = audit.optional("passkey", person.passkey());
     let reply = errand.complete(server, person).await.map_err(in_place)?;
-    audit.client(errand.client_id()).field("upstream", &name).record();
+    audit
+        .client(errand.client_id())
+        .field("upstream", &name)
+        .record();
     Ok(reply)
 }
 
@@ -55,8 +60,13 @@ async fn take_state(call: &Call, params: &Params, upstream: &str) -> Result<Away
 fn upstream_refusal(error: &str) -> Refusal {
     let refusal = match error {
         "access_denied" => Code::AccessDenied.because("the identity provider denied the sign-in"),
-        "temporarily_unavailable" => Code::Unavailable.because("the identity provider is not available"),
-        "login_required" | "interaction_required" | "consent_required" | "account_selection_required" => {
+        "temporarily_unavailable" => {
+            Code::Unavailable.because("the identity provider is not available")
+        }
+        "login_required"
+        | "interaction_required"
+        | "consent_required"
+        | "account_selection_required" => {
             Code::ConsentRequired.because("the identity provider must ask the person")
         }
         _ => Code::BadGateway.because("the identity provider refused the gateway's request"),

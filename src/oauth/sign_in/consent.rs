@@ -34,7 +34,9 @@ pub async fn handle(call: Call) -> Outcome {
             let refusal = Code::AccessDenied.because("the person denied the request");
             errand.decline(server, refusal).await
         }
-        _ => Err(Code::InvalidRequest.because("`action` must be `approve` or `deny`").into()),
+        _ => Err(Code::InvalidRequest
+            .because("`action` must be `approve` or `deny`")
+            .into()),
     }
 }
 
@@ -55,11 +57,14 @@ fn read_form(call: &Call, params: &Params) -> Result<(Ticket, Visitor), Refusal>
     let field = |name| params.get(name).map(Option::unwrap_or_default);
     let (errand, request, csrf) = (field("errand")?, field("request")?, field("csrf")?);
     let sealer = call.server.records.sealer();
-    let was_shown = |it: &Visitor| sealer.verifies(Purpose::Csrf, &[errand, request, &it.digest()], csrf);
+    let was_shown =
+        |it: &Visitor| sealer.verifies(Purpose::Csrf, &[errand, request, &it.digest()], csrf);
     let read = || {
         let visitor = Visitor::presented(call).find(was_shown)?;
         let ticket = Ticket {
-            kind: ErrandKind::ALL.into_iter().find(|kind| kind.name() == errand)?,
+            kind: ErrandKind::ALL
+                .into_iter()
+                .find(|kind| kind.name() == errand)?,
             params: String::from_utf8(URL_SAFE_NO_PAD.decode(request).ok()?).ok()?,
         };
         Some((ticket, visitor))

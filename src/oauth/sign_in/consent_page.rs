@@ -51,15 +51,24 @@ struct Scope<'a> {
 
 pub(super) fn show(server: &Server, asking: &Asking<'_>, form: Form) -> Reply {
     let (client, access, mint) = (asking.client, asking.access, &server.mint);
-    let unnamed = if client.is_configured() { &client.id } else { "an unnamed application" };
-    let document = Url::parse(&client.id).ok().filter(|_| client.origin == ClientOrigin::Document);
+    let unnamed = if client.is_configured() {
+        &client.id
+    } else {
+        "an unnamed application"
+    };
+    let document = Url::parse(&client.id)
+        .ok()
+        .filter(|_| client.origin == ClientOrigin::Document);
     let routes = access.resources.iter().map(|url| Route {
         name: mint.resources.get(url).and_then(|it| it.name.as_deref()),
         resource: url,
     });
     let scopes = access.scopes.iter().map(|name| Scope {
         name,
-        description: mint.scopes.get(name).and_then(|it| it.description.as_deref()),
+        description: mint
+            .scopes
+            .get(name)
+            .and_then(|it| it.description.as_deref()),
     });
     let page = Page {
         host: server.config.public_url.authority(),

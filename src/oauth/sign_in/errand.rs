@@ -133,23 +133,33 @@ impl Errand {
     }
 
     /// Makes the session, and hands it to whoever it is for.
-    pub(super) async fn complete(&self, server: &Server, person: Admitted) -> Result<Reply, Refusal> {
+    pub(super) async fn complete(
+        &self,
+        server: &Server,
+        person: Admitted,
+    ) -> Result<Reply, Refusal> {
         let (sessions, access) = (&server.sessions, self.access().clone());
         match self {
             Self::Client(request) => {
                 let (client, binding) = (request.client.reference(), request.binding.clone());
                 server.clients.keep(&request.client).await?;
-                let code = sessions.start(person, client, access, Some(binding)).await?;
+                let code = sessions
+                    .start(person, client, access, Some(binding))
+                    .await?;
                 Ok(pages::redirect(&request.way_back.with_code(server, &code)))
             }
             Self::Device {
                 client, user_code, ..
             } => {
-                let code = sessions.start(person, client.reference(), access, None).await?;
+                let code = sessions
+                    .start(person, client.reference(), access, None)
+                    .await?;
                 Device::decide(server, user_code, Decision::Approved { code }).await?;
                 Ok(notice("Your device is connected"))
             }
-            Self::Browser { return_to, .. } => web::welcome(server, person, access, return_to).await,
+            Self::Browser { return_to, .. } => {
+                web::welcome(server, person, access, return_to).await
+            }
         }
     }
 
@@ -159,11 +169,22 @@ impl Errand {
             Self::Client(request) => Err(request.way_back.redirect(server, refusal)),
             Self::Device { user_code, .. } if !refusal.is_fault() => {
                 Device::decide(server, user_code, Decision::Denied).await?;
-                crate::telemetry::refused(&refusal).client(self.client_id()).record();
+                crate::telemetry::refused(&refusal)
+                    .client(self.client_id())
+                    .record();
                 Ok(notice("Your device was not connected"))
             }
             Self::Device { .. } | Self::Browser { .. } => Err(refusal.into()),
         }
+    }
+
+    /// `admit` has said no. The person reads why; a device stops waiting.
+    pub(super) async fn turn_away(&self, server: &Server, refusal: Refusal) -> Failure {
+        if let Self::Device { user_code, .. } = self {
+            // If this is lost, the device waits until its code expires.
+            _ = Device::decide(server, user_code, Decision::Denied).await;
+        }
+        self.fail_in_place(server, refusal)
     }
 
     /// A fault of the request itself.

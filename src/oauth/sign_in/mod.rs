@@ -133,7 +133,10 @@ async fn depart(
     Ok(pages::redirect(&url))
 }
 
-pub(super) fn upstream_named<'a>(server: &'a Server, name: &str) -> Result<&'a Arc<Upstream>, Refusal> {
+pub(super) fn upstream_named<'a>(
+    server: &'a Server,
+    name: &str,
+) -> Result<&'a Arc<Upstream>, Refusal> {
     server.upstreams.get(name).ok_or_else(no_upstream)
 }
 

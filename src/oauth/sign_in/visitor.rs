@@ -61,7 +61,10 @@ impl Visitor {
 
 /// Backends' scripts share the gateway's origin, and so could otherwise fetch a page and submit it.
 pub fn require_navigation(call: &Call) -> Result<(), Refusal> {
-    if call.header("sec-fetch-dest").is_none_or(|it| it == "document") {
+    if call
+        .header("sec-fetch-dest")
+        .is_none_or(|it| it == "document")
+    {
         return Ok(());
     }
     Err(Code::AccessDenied.because("this page must be opened in a browser's own window"))

@@ -9,7 +9,11 @@ use crate::oauth::{Failure, Server};
 use crate::refusal::{Code, Refusal};
 
 /// A space becomes `%20`, which every decoder reads alike.
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 
 #[derive(Clone)]
 pub struct WayBack {
@@ -59,8 +63,13 @@ impl WayBack {
             Code::InvalidGrant => (Code::AccessDenied.error(), &*refusal.description),
             code => (code.error(), &*refusal.description),
         };
-        let url = self.with(server, &[("error", error), ("error_description", description)]);
-        Failure::from(refusal).of_client(&self.client_id).delivered(delivery(url))
+        let url = self.with(
+            server,
+            &[("error", error), ("error_description", description)],
+        );
+        Failure::from(refusal)
+            .of_client(&self.client_id)
+            .delivered(delivery(url))
     }
 
     /// RFC 9207: every answer names its issuer.
@@ -69,7 +78,8 @@ impl WayBack {
         let state = self.state.as_deref().map(|state| ("state", state));
         let issuer = ("iss", server.config.public_url.as_str().as_bytes());
         let added = answer.chain(state).chain([issuer]);
-        let added = added.map(|(name, value)| format!("{name}={}", percent_encode(value, RESERVED)));
+        let added =
+            added.map(|(name, value)| format!("{name}={}", percent_encode(value, RESERVED)));
         let own = self.address.query().filter(|query| !query.is_empty());
         let pairs: Vec<_> = own.map(str::to_owned).into_iter().chain(added).collect();
         let mut url = self.address.clone();

@@ -43,25 +43,36 @@ pub async fn sign_out(call: Call) -> Outcome {
     }
     visitor::require_same_origin(&call)?;
     if let Some(cookie) = cookies::session(&call.head.headers, public_url) {
-        server.sessions.end(&Sessions::id_of_cookie(cookie), "signed out").await?;
+        server
+            .sessions
+            .end(&Sessions::id_of_cookie(cookie), "signed out")
+            .await?;
     }
     let signed_out = Notice {
         title: "You are signed out",
         text: "You may still be signed in at your identity provider.",
     };
-    let reply = return_to.map_or_else(|| pages::page(StatusCode::OK, &signed_out), |url| pages::redirect(&url));
+    let reply = return_to.map_or_else(
+        || pages::page(StatusCode::OK, &signed_out),
+        |url| pages::redirect(&url),
+    );
     Ok(with_cookie(reply, "", Duration::ZERO, public_url))
 }
 
 /// One session serves all `web` routes, so it has the scopes of them all.
 pub(super) fn access(server: &Server) -> Result<Access, Refusal> {
     let routes = server.config.routes.iter();
-    let routes: Vec<_> = routes.filter(|route| route.kind == RouteKind::Web).collect();
+    let routes: Vec<_> = routes
+        .filter(|route| route.kind == RouteKind::Web)
+        .collect();
     if routes.is_empty() {
         return Err(Code::NotFound.because("this gateway has no pages to sign in to"));
     }
     Ok(Access {
-        scopes: server.mint.scopes.with_implied(routes.iter().flat_map(|it| needed_scopes(it))),
+        scopes: server
+            .mint
+            .scopes
+            .with_implied(routes.iter().flat_map(|it| needed_scopes(it))),
         resources: routes.iter().map(|it| it.resource.clone()).collect(),
     })
 }
@@ -69,7 +80,9 @@ pub(super) fn access(server: &Server) -> Result<Access, Refusal> {
 /// Where to go after sign-in: by default, the first `web` route.
 pub(super) fn destination(server: &Server, params: &Params) -> Result<Url, Refusal> {
     let first = || Url::parse(access(server).ok()?.resources.first()?).ok();
-    return_url(&server.config.public_url, params)?.or_else(first).ok_or_else(outside)
+    return_url(&server.config.public_url, params)?
+        .or_else(first)
+        .ok_or_else(outside)
 }
 
 pub(super) async fn welcome(
@@ -80,7 +93,12 @@ pub(super) async fn welcome(
 ) -> Result<Reply, Refusal> {
     let (cookie, lifetime) = server.sessions.start_browser(person, access).await?;
     let reply = pages::redirect(return_to);
-    Ok(with_cookie(reply, &cookie, lifetime, &server.config.public_url))
+    Ok(with_cookie(
+        reply,
+        &cookie,
+        lifetime,
+        &server.config.public_url,
+    ))
 }
 
 fn with_cookie(mut reply: Reply, value: &str, lifetime: Duration, public_url: &PublicUrl) -> Reply {
@@ -97,7 +115,8 @@ fn return_url(public_url: &PublicUrl, params: &Params) -> Result<Option<Url>, Re
         (rest.is_empty() || rest.starts_with(['/', '?', '#'])).then_some(url)
     };
     let sent = params.get("rd")?;
-    sent.map(|text| resolve(text).ok_or_else(outside)).transpose()
+    sent.map(|text| resolve(text).ok_or_else(outside))
+        .transpose()
 }
 
 fn outside() -> Refusal {
@@ -117,7 +136,10 @@ mod tests {
             Some(url.unwrap().to_string())
         };
         let (root, nested) = ("https://gate.example", "https://gate.example/base");
-        assert_eq!(resolve(root, "/app?x=1").unwrap(), "https://gate.example/app?x=1");
+        assert_eq!(
+            resolve(root, "/app?x=1").unwrap(),
+            "https://gate.example/app?x=1"
+        );
         assert_eq!(resolve(nested, nested).unwrap(), nested);
         for (base, rd) in [
             (root, "//evil.example"),

@@ -1,0 +1,72 @@
+//! Lists for the terminal and for programs, written a page at a time: a store may hold millions.
+
+use serde::Serialize;
+
+use super::{Failure, Outcome, print};
+use crate::telemetry::printable;
+
+pub const PAGE: usize = 500;
+
+#[derive(clap::Args, Clone, Copy)]
+pub struct Format {
+    /// Print a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+pub struct Table<const COLUMNS: usize> {
+    format: Format,
+    headings: [&'static str; COLUMNS],
+    widths: [usize; COLUMNS],
+    rows: usize,
+}
+
+impl<const COLUMNS: usize> Table<COLUMNS> {
+    pub fn new(format: Format, headings: [&'static str; COLUMNS]) -> Self {
+        Self {
+            format,
+            headings,
+            widths: headings.map(str::len),
+            rows: 0,
+        }
+    }
+
+    pub fn add<T: Serialize>(&mut self, items: &[T], cells: fn(&T) -> [&str; COLUMNS]) -> Outcome {
+        let rows = items.iter().map(|item| cells(item).map(printable));
+        let rows: Vec<_> = rows.collect();
+        for (width, cell) in rows.iter().flat_map(|row| (0..).zip(row)) {
+            self.widths[width] = self.widths[width].max(cell.chars().count());
+        }
+        for (item, row) in items.iter().zip(&rows) {
+            if self.format.json {
+                let json = serde_json::to_string(item).map_err(Failure::new)?;
+                print(format_args!(
+                    "{}{json}",
+                    if self.rows == 0 { '[' } else { ',' }
+                ))?;
+            } else {
+                if self.rows == 0 {
+                    self.line(&self.headings)?;
+                }
+                self.line(row)?;
+            }
+            self.rows += 1;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Outcome {
+        match (self.format.json, self.rows) {
+            (true, 0) => print("[]"),
+            (true, _) => print("]"),
+            (false, 0) => self.line(&self.headings),
+            (false, _) => Ok(()),
+        }
+    }
+
+    fn line(&self, cells: &[impl AsRef<str>; COLUMNS]) -> Outcome {
+        let padded = cells.iter().zip(self.widths);
+        let padded = padded.map(|(cell, width)| format!("{:width$}", cell.as_ref()));
+        print(padded.collect::<Vec<_>>().join("  ").trim_end())
+    }
+}

@@ -1,0 +1,81 @@
+//! Which addresses a person may ever be sent to with a code, whoever registers them.
+
+use url::Url;
+
+const MAX_SIZE: usize = 2048;
+
+const LOOPBACK_HOSTS: [&str; 3] = ["localhost", "127.0.0.1", "[::1]"];
+
+/// Schemes that a browser runs, reads locally or hands on, and `localhost:8080` with no scheme.
+const UNSAFE_SCHEMES: [&str; 17] = [
+    "about",
+    "blob",
+    "chrome",
+    "content",
+    "data",
+    "file",
+    "filesystem",
+    "ftp",
+    "intent",
+    "jar",
+    "javascript",
+    "localhost",
+    "resource",
+    "vbscript",
+    "view-source",
+    "ws",
+    "wss",
+];
+
+/// https, http on loopback, or an app's own scheme. The error says what to write instead.
+pub fn parse_redirect_uri(text: &str) -> Result<Url, &'static str> {
+    // A parser drops or rewrites these, so the text would not say where it leads.
+    let is_misleading = |c: char| c.is_whitespace() || c.is_control() || c == '\\';
+    if text.len() > MAX_SIZE || text.contains(is_misleading) {
+        return Err("a redirect URI has at most 2048 bytes, and no space or backslash");
+    }
+    let url = Url::parse(text).map_err(|_| "a redirect URI is a whole URL, with its scheme")?;
+    if url.authority().contains('@') || url.fragment().is_some() {
+        return Err("a redirect URI has no user and no fragment");
+    }
+    let is_loopback = url
+        .host_str()
+        .is_some_and(|it| LOOPBACK_HOSTS.contains(&it));
+    if (url.scheme() == "http" && !is_loopback) || UNSAFE_SCHEMES.contains(&url.scheme()) {
+        return Err("a redirect URI is https, http on loopback, or an app's own scheme");
+    }
+    Ok(url)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_addresses_that_reach_the_client_safely_are_taken() {
+        for good in [
+            "https://app.example/cb?tenant=1",
+            "http://localhost:8080/cb",
+            "http://[::1]/",
+            "cursor://anysphere.cursor-mcp/oauth/callback",
+            "com.example.app:/cb",
+        ] {
+            assert!(parse_redirect_uri(good).is_ok(), "{good}");
+        }
+        for bad in [
+            "/cb",
+            "http://app.example/cb",
+            "http://localhost.evil.example/cb",
+            "https://ann@app.example/cb",
+            "https://app.example/cb#",
+            "https://app.example\\@evil.example/",
+            "JavaScript:alert(1)",
+            "java\nscript:alert(1)",
+            "data:text/html,x",
+            "file:///etc/passwd",
+            "localhost:8080/cb",
+        ] {
+            assert!(parse_redirect_uri(bad).is_err(), "{bad}");
+        }
+    }
+}
