@@ -177,15 +177,15 @@ mod tests {
     #[test]
     fn a_sealed_value_opens_only_whole_in_its_context_and_with_its_secret() {
         let sealer = Sealer::new("one", []);
-        let sealed = sealer.seal(b"here", b"value".to_vec());
-        assert_eq!(sealer.open(b"here", &sealed).unwrap().plain, b"value");
-        assert!(sealer.open(b"there", &sealed).is_none());
-        assert!(Sealer::new("two", []).open(b"here", &sealed).is_none());
-        for index in 0..sealed.len() {
-            let mut changed = sealed.clone();
+        let stored = sealer.seal(b"here", b"value".to_vec());
+        assert_eq!(sealer.open(b"here", &stored).unwrap().plain, b"value");
+        assert!(sealer.open(b"there", &stored).is_none());
+        assert!(Sealer::new("two", []).open(b"here", &stored).is_none());
+        for index in 0..stored.len() {
+            let mut changed = stored.clone();
             changed[index] ^= 1;
             assert!(sealer.open(b"here", &changed).is_none());
-            assert!(sealer.open(b"here", &sealed[..index]).is_none());
+            assert!(sealer.open(b"here", &stored[..index]).is_none());
         }
     }
 
