@@ -9,6 +9,7 @@ mod init;
 mod keys;
 mod login;
 mod schema;
+mod serve;
 mod sessions;
 mod store;
 mod stored;
@@ -36,6 +37,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the gateway. SIGHUP reloads the config, and SIGTERM lets requests finish
+    Serve,
     /// Write a first config, and say what to do next
     Init(init::Args),
     /// List every mistake in the config
@@ -70,6 +73,7 @@ pub fn run() -> ExitCode {
         Command::Clients(args) => clients::run(args, &config),
         Command::Keys(args) => keys::run(&args, &config),
         Command::HashPassword => hash_password::run(),
+        Command::Serve => serve::run(&config),
         Command::Store(args) => store::run(args, &config),
         Command::Schema => schema::run(),
         Command::Completions(args) => completions::run(&args),

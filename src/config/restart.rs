@@ -16,7 +16,6 @@ impl Config {
                 "previous_secrets",
                 self.previous_secrets != new.previous_secrets,
             ),
-            ("tls", self.tls.is_some() != new.tls.is_some()),
             ("admin.listen", admin_listen(self) != admin_listen(new)),
             ("nats", self.nats != new.nats),
         ]

@@ -3,12 +3,28 @@
 use std::cmp::Reverse;
 
 use super::path::{Path, strip_segments};
+use crate::config::Config;
 use crate::refusal::{Code, Refusal};
 
 /// Routes by prefix, the longest first.
 pub struct Routes<R>(Vec<(String, R)>);
 
 impl<R> Routes<R> {
+    /// `build` is given each route's place in the config, and its prefix.
+    pub fn of(config: &Config, build: impl Fn(usize, &str) -> R) -> Self {
+        let prefixes = config.routes.iter().map(|route| prefix_of(&route.path));
+        let routes = prefixes.enumerate().map(|(index, prefix)| {
+            let route = build(index, &prefix);
+            (prefix, route)
+        });
+        Self::sorted(routes.collect())
+    }
+
+    fn sorted(mut routes: Vec<(String, R)>) -> Self {
+        routes.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
+        Self(routes)
+    }
+
     pub fn find(&self, path: &Path<'_>) -> Result<&R, Refusal> {
         let (prefix, route) = self
             .0
@@ -34,21 +50,11 @@ impl<R> Routes<R> {
     }
 }
 
-/// From prefixes that `prefix_of` made.
-impl<R> FromIterator<(String, R)> for Routes<R> {
-    fn from_iter<I: IntoIterator<Item = (String, R)>>(routes: I) -> Self {
-        let mut routes = Vec::from_iter(routes);
-        routes.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
-        Self(routes)
-    }
-}
-
-/// A route's path as requests spell it, with no trailing slash. None if it has several readings,
-/// since every request to it would be refused.
-pub fn prefix_of(route_path: &str) -> Option<String> {
-    let path = Path::normalise(route_path).ok()?;
-    let is_unambiguous = path.loose_readings().next().is_none();
-    is_unambiguous.then(|| path.as_str().trim_end_matches('/').to_owned())
+/// A route's path as requests spell it, with no trailing slash.
+fn prefix_of(route_path: &str) -> String {
+    let path = Path::normalise(route_path);
+    let path = path.as_ref().map_or(route_path, Path::as_str);
+    path.trim_end_matches('/').to_owned()
 }
 
 pub fn no_route() -> Refusal {

@@ -22,7 +22,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::activity::Activity;
 use super::head_timer::HeadTimer;
-use crate::config::Limits;
+use super::tls;
+use crate::config::{Config, Report};
 use crate::proxy::Peer;
 
 /// The least that hyper accepts.
@@ -53,13 +54,14 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn new(limits: &Limits, tls: Option<TlsAcceptor>) -> Self {
-        Self {
-            tls,
-            max_connections: limits.connections,
-            header_size: limits.header_size,
-            header_timeout: limits.header_timeout,
-        }
+    pub fn of(config: &Config) -> Result<Self, Report> {
+        let tls = config.tls.as_ref().map(tls::acceptor).transpose();
+        Ok(Self {
+            tls: tls.map_err(|mistake| config.report(vec![mistake]))?,
+            max_connections: config.limits.connections,
+            header_size: config.limits.header_size,
+            header_timeout: config.limits.header_timeout,
+        })
     }
 }
 

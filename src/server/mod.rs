@@ -2,10 +2,157 @@
 
 mod activity;
 mod connection;
+mod endpoints;
+mod front;
 mod head_timer;
+mod leftover;
 mod listener;
+mod overview;
+mod reload;
+mod signals;
 mod tls;
 mod vet;
 mod workers;
 
+use std::io;
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::listener::bind;
+pub use self::signals::Signals;
 pub use self::vet::load;
+
+use self::connection::Terms;
+use self::front::{Current, Front};
+use self::listener::Listener;
+use self::signals::Signal;
+use self::workers::Workers;
+use crate::config::{Config, ConfigFile, Report};
+use crate::domain::{self, Domain, Lasting};
+
+/// A running gateway. Its accept loop and upkeep run on the runtime that started it.
+pub struct Gateway {
+    address: SocketAddr,
+    started_with: Arc<Config>,
+    lasting: Arc<Lasting>,
+    current: Current,
+    terms: Arc<ArcSwap<Terms>>,
+    certificate: tls::Fingerprint,
+    workers: Arc<Workers>,
+    draining: CancellationToken,
+    listening: AbortOnDropHandle<()>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Config(#[from] Report),
+    #[error(transparent)]
+    Domain(domain::StartError),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+    #[error("cannot start the workers: {0}")]
+    Workers(io::Error),
+}
+
+impl From<domain::StartError> for StartError {
+    fn from(error: domain::StartError) -> Self {
+        match error {
+            domain::StartError::Config(report) => Self::Config(report),
+            other => Self::Domain(other),
+        }
+    }
+}
+
+impl Gateway {
+    /// Returns once it serves, on `socket` or else on the config's `listen`.
+    pub async fn start(config: Config, socket: Option<TcpListener>) -> Result<Self, StartError> {
+        let config = Arc::new(config);
+        let certificate = tls::Fingerprint::of(&config);
+        let terms = Arc::new(ArcSwap::from_pointee(Terms::of(&config)?));
+        let unbound = |error| StartError::Listen(config.listen, error);
+        let socket = socket
+            .map_or_else(|| bind(config.listen), Ok)
+            .map_err(unbound)?;
+        let address = socket.local_addr().map_err(unbound)?;
+        let workers = Arc::new(Workers::start(worker_count(&config)).map_err(StartError::Workers)?);
+
+        let lasting = Lasting::start(&config).await?;
+        let domain = Domain::new(config.clone(), &lasting).await?;
+        domain.activate();
+        let draining = CancellationToken::new();
+        let current = Arc::new(ArcSwap::from_pointee(Front::new(
+            domain,
+            workers.count(),
+            draining.clone(),
+        )));
+
+        let public = Listener {
+            handler: current.clone(),
+            terms: terms.clone(),
+            workers: workers.clone(),
+            draining: draining.clone(),
+        };
+        let listening = AbortOnDropHandle::new(tokio::spawn(public.serve(socket)));
+        let gateway = Self {
+            address,
+            started_with: config,
+            lasting,
+            current,
+            terms,
+            certificate,
+            workers,
+            draining,
+            listening,
+        };
+        gateway.log_warnings();
+        Ok(gateway)
+    }
+
+    /// Under the config that is in force.
+    pub fn domain(&self) -> Arc<Domain> {
+        self.current.load().domain.clone()
+    }
+
+    /// Reloads `file` when asked to, and stops when asked to.
+    pub async fn run(mut self, file: &ConfigFile, mut signals: Signals) {
+        loop {
+            match tokio::time::timeout(tls::CHECK_INTERVAL, signals.next()).await {
+                Ok(Signal::Stop) => break,
+                Ok(Signal::Reload) => self.reload(file).await,
+                Err(_) => self.renew_certificate(),
+            }
+        }
+        self.stop_unless(signals.stop()).await;
+    }
+
+    /// Lets requests finish, for `shutdown_grace` at the most.
+    pub async fn stop(self) {
+        self.stop_unless(std::future::pending()).await;
+    }
+
+    async fn stop_unless(mut self, hurried: impl Future<Output = ()>) {
+        self.draining.cancel();
+        tracing::info!("shutting down");
+        let grace = self.domain().config.limits.shutdown_grace;
+        tokio::select! {
+            _ = &mut self.listening => {}
+            () = tokio::time::sleep(grace) => tracing::info!("closing what is still open"),
+            () = hurried => {}
+        }
+        self.listening.abort();
+        // An upstream's refresh token may work only once, so a refresh is seen through.
+        self.lasting.finish().await;
+    }
+}
+
+fn worker_count(config: &Config) -> usize {
+    let count = NonZero::new(config.workers).or_else(|| std::thread::available_parallelism().ok());
+    count.map_or(1, NonZero::get)
+}

@@ -2,14 +2,18 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use aws_lc_rs::digest::{SHA256, digest};
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject as _;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::{Mistake, Tls};
+use crate::config::{Config, Mistake, Tls, read_text};
+use crate::seal;
+
+/// How often the files are compared with those in use.
+pub const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 const CERT_FILE: &str = "tls.cert_file";
 const KEY_FILE: &str = "tls.key_file";
@@ -36,11 +40,21 @@ pub fn acceptor(tls: &Tls) -> Result<TlsAcceptor, Mistake> {
 }
 
 /// Changes when either file's content does, also behind a link that was pointed elsewhere.
-pub fn fingerprint(tls: &Tls) -> [Option<Vec<u8>>; 2] {
-    [&tls.cert_file, &tls.key_file].map(|file| {
-        let content = std::fs::read(file).ok()?;
-        Some(digest(&SHA256, &content).as_ref().to_vec())
-    })
+#[derive(PartialEq, Eq)]
+pub struct Fingerprint(Vec<Option<String>>);
+
+impl Fingerprint {
+    pub fn of(config: &Config) -> Self {
+        let files = config
+            .tls
+            .iter()
+            .flat_map(|tls| [&tls.cert_file, &tls.key_file]);
+        Self(
+            files
+                .map(|file| Some(seal::digest(&read_text(file).ok()?)))
+                .collect(),
+        )
+    }
 }
 
 fn read_chain(file: &Path) -> Result<Vec<CertificateDer<'static>>, Mistake> {
@@ -52,6 +66,7 @@ fn read_chain(file: &Path) -> Result<Vec<CertificateDer<'static>>, Mistake> {
 }
 
 fn read(key: &str, file: &Path) -> Result<Vec<u8>, Mistake> {
-    std::fs::read(file)
+    read_text(file)
+        .map(String::into_bytes)
         .map_err(|error| Mistake::error(key, format!("cannot read {}: {error}", file.display())))
 }

@@ -27,10 +27,14 @@ impl Workers {
             turn: AtomicUsize::new(0),
             _stop: stop.clone().drop_guard(),
         };
-        for number in 0..count.max(1) {
+        for number in 0..count {
             workers.runtimes.push(start_one(number, stop.clone())?);
         }
         Ok(workers)
+    }
+
+    pub fn count(&self) -> usize {
+        self.runtimes.len()
     }
 
     /// Runs `task` on the worker whose turn it is.

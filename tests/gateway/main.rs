@@ -4,5 +4,6 @@
 
 mod manual;
 mod observability;
+mod proxy;
 mod setup;
 mod support;

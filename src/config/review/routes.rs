@@ -10,6 +10,15 @@ use crate::config::{
     Accept, Authorization, Checks, Grant, Issuer, Key, Mistake, Route, RouteKind, is_loopback,
 };
 
+const FRAMING: [&str; 6] = [
+    "connection",
+    "content-length",
+    "keep-alive",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
 impl Review<'_> {
     pub(super) fn routes(&mut self) {
         let mut paths = BTreeSet::new();
@@ -86,6 +95,12 @@ impl Review<'_> {
                     key,
                     "this cannot be a header's name",
                     "keep to letters, digits and `-`",
+                );
+            } else if FRAMING.contains(&name.to_ascii_lowercase().as_str()) {
+                self.error(
+                    key,
+                    "this header belongs to the connection, not to the request",
+                    "remove it",
                 );
             } else if HeaderValue::try_from(value).is_err() {
                 self.error(

@@ -8,7 +8,7 @@ use super::*;
 const PREFIXES: [&str; 4] = ["", "/api", "/api/admin", "/open"];
 
 fn route_of(raw: &str) -> Result<&'static str, Refusal> {
-    let routes: Routes<_> = PREFIXES.into_iter().map(|it| (it.to_owned(), it)).collect();
+    let routes = Routes::sorted(PREFIXES.map(|it| (it.to_owned(), it)).into());
     routes.find(&Path::normalise(raw)?).copied()
 }
 

@@ -1,0 +1,64 @@
+//! The proxy's own decision, on a request that nobody sent.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use http::{Method, Request};
+
+use super::guard::{Guard, Holder};
+use super::path::Path;
+use super::routing::Routes;
+use crate::config::{self, Config};
+use crate::policy::Rules;
+use crate::refusal::Refusal;
+use crate::seal::{self, Sealer};
+use crate::telemetry::RequestId;
+
+/// `path` lies under `public_url`, and may have a query.
+pub async fn dry_run(
+    config: &Config,
+    rules: &Rules,
+    holder: &Holder<'_>,
+    method: &Method,
+    path: &str,
+    tool: Option<&str>,
+) -> Result<(), Refusal> {
+    let path = normalise(path)?;
+    let (route, prefix) = find(config, &path)?;
+    if !route.is_protected() {
+        return Ok(());
+    }
+    // No MCP session is opened, so any key will do.
+    let sealer = Arc::new(Sealer::new(&seal::random_token(), []));
+    let guard = Guard::new(config, rules, route, &prefix, sealer, None);
+    let standing = guard
+        .assess(rules, holder)
+        .await
+        .map_err(|denial| denial.refusal)?;
+    let (mut head, body) = Request::new(Body::empty()).into_parts();
+    head.method = method.clone();
+    let judged = match tool {
+        Some(tool) => guard.judge_tool(&standing, &path, tool).await,
+        None => guard
+            .judge(&standing, RequestId::generate(), &path, &mut head, body)
+            .await
+            .map(drop),
+    };
+    judged.map_err(|denial| denial.refusal)
+}
+
+/// The route that a request for `path` would take.
+pub fn route_for<'a>(config: &'a Config, path: &str) -> Result<&'a config::Route, Refusal> {
+    Ok(find(config, &normalise(path)?)?.0)
+}
+
+fn normalise(target: &str) -> Result<Path<'_>, Refusal> {
+    Path::normalise(target.split_once('?').map_or(target, |(path, _)| path))
+}
+
+fn find<'a>(config: &'a Config, path: &Path<'_>) -> Result<(&'a config::Route, String), Refusal> {
+    let routes = Routes::of(config, |index, prefix| {
+        (&config.routes[index], prefix.to_owned())
+    });
+    routes.find(path).cloned()
+}

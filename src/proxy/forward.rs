@@ -1,0 +1,133 @@
+//! Sends a permitted request to its backend, and makes the response fit for the client.
+
+use std::time::Duration;
+
+use axum::BoxError;
+use axum::body::Body;
+use http::header::{CONTENT_LENGTH, HOST, LOCATION, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
+use tokio::time::{Instant, sleep_until};
+
+use super::backend::Backend;
+use super::permit::Permit;
+use super::route::Link;
+use super::upload::{self, Gauge};
+use super::visit::Visit;
+use super::{scrub, tether, websocket};
+use crate::identity::Lifeline;
+use crate::refusal::{Code, Refusal};
+
+/// Most responses come sooner than this, and so never pay for watching the lifeline.
+const QUICK: Duration = Duration::from_millis(500);
+
+pub async fn forward(
+    mut permit: Permit<'_>,
+    link: &Link,
+    visit: &mut Visit<'_>,
+    body: Body,
+) -> Result<Response<Body>, Refusal> {
+    let route = permit.route();
+    let client_side = websocket::take_client_side(&mut visit.head);
+    let (body, gauge) = upload::start(body, &route.reserved);
+    let request = request_for(&link.backend, &permit, visit, body)?;
+    let mut response = tokio::select! {
+        biased;
+        sent = link.transport.send(request) => sent.map_err(|error| blame(&error, &gauge))?,
+        refusal = give_up(route.settings.timeout, &gauge, permit.lifeline()) => return Err(refusal),
+    };
+    let lifeline = permit.lifeline().cloned();
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        return websocket::connect(client_side, response, lifeline, visit.peer.clone());
+    }
+    *response.version_mut() = Version::HTTP_11;
+    fit_for_client(&link.backend, response.headers_mut());
+    match permit.take_exchange() {
+        Some(exchange) => {
+            let response = Box::pin(exchange.reply(response.map(Body::new))).await?;
+            Ok(response.map(|body| tether::tie(body, lifeline)))
+        }
+        None => Ok(response.map(|body| tether::tie(body, lifeline))),
+    }
+}
+
+fn request_for(
+    backend: &Backend,
+    permit: &Permit<'_>,
+    visit: &mut Visit<'_>,
+    body: Body,
+) -> Result<Request<Body>, Refusal> {
+    let mut request = Request::new(body);
+    *request.method_mut() = visit.head.method.clone();
+    *request.uri_mut() = backend.target(permit.path(), &visit.head.uri)?;
+    let preserved = permit
+        .route()
+        .settings
+        .preserve_host
+        .then(|| visit.host())
+        .flatten();
+    let headers = request.headers_mut();
+    std::mem::swap(headers, &mut visit.head.headers);
+    headers.insert(HOST, preserved.unwrap_or_else(|| backend.host().clone()));
+    permit.write_to(headers, visit);
+    Ok(request)
+}
+
+fn fit_for_client(backend: &Backend, headers: &mut HeaderMap) {
+    // RFC 9112 §6.3: beside a transfer coding, a length means nothing.
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    scrub::remove_hop_by_hop(headers);
+    scrub::remove_own_set_cookies(headers);
+    if let Some(location) = headers.get_mut(LOCATION)
+        && let Some(public) = location
+            .to_str()
+            .ok()
+            .and_then(|it| backend.public_location(it))
+        && let Ok(public) = HeaderValue::try_from(public)
+    {
+        *location = public;
+    }
+}
+
+/// Resolves when the response is no longer worth waiting for.
+async fn give_up(timeout: Duration, gauge: &Gauge, lifeline: Option<&Lifeline>) -> Refusal {
+    let sent_at = Instant::now();
+    sleep_until(sent_at + timeout.min(QUICK)).await;
+    Box::pin(async {
+        tokio::select! {
+            refusal = overdue(sent_at, timeout, gauge) => refusal,
+            () = tether::cut(lifeline) => Code::InvalidToken.because("the credential has ended"),
+        }
+    })
+    .await
+}
+
+/// An upload has no total limit, so the time counts from its last piece.
+async fn overdue(sent_at: Instant, timeout: Duration, gauge: &Gauge) -> Refusal {
+    let deadline = || gauge.read().map_or(sent_at, |progress| progress.at) + timeout;
+    while Instant::now() < deadline() {
+        sleep_until(deadline()).await;
+    }
+    if gauge.is_up_to_client() {
+        return Code::RequestTimeout
+            .because("the request's body stalled for the route's `timeout`");
+    }
+    Code::GatewayTimeout.because("the backend did not answer within the route's `timeout`")
+}
+
+fn blame(error: &BoxError, gauge: &Gauge) -> Refusal {
+    let refusal = if gauge.read().is_some_and(|progress| progress.is_broken) {
+        Code::InvalidRequest.because("the request's body broke off")
+    } else {
+        Code::BadGateway.because("the backend cannot be reached, or gave no usable answer")
+    };
+    let first: &dyn std::error::Error = error.as_ref();
+    let causes = std::iter::successors(Some(first), |error| error.source());
+    refusal.caused_by(
+        causes
+            .map(ToString::to_string)
+            .collect::<Vec<_>>()
+            .join(": "),
+    )
+}

@@ -1,0 +1,142 @@
+//! `/oauth/auth`: the decision on a request that another proxy forwards.
+
+use axum::body::Body;
+use http::header::{AUTHORIZATION, CACHE_CONTROL};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri};
+
+use super::Proxy;
+use super::mcp::Denial;
+use super::path::Path;
+use super::peer::X_FORWARDED_HOST;
+use super::permit::Permit;
+use super::ready_headers::{EMAIL, GROUPS, USER, USERNAME};
+use super::route::Route;
+use super::routing::no_route;
+use super::visit::Visit;
+use crate::config::{Config, PublicUrl};
+use crate::refusal::{Code, Refusal};
+
+const RENAMED: [(HeaderName, &str); 4] = [
+    (USER, "x-auth-request-user"),
+    (EMAIL, "x-auth-request-email"),
+    (GROUPS, "x-auth-request-groups"),
+    (USERNAME, "x-auth-request-preferred-username"),
+];
+
+impl Proxy {
+    /// From here on `visit` is the request that is asked about.
+    pub async fn forward_auth(&self, visit: &mut Visit<'_>) -> Result<Response<Body>, Refusal> {
+        let public_url = &self.domain.config.public_url;
+        if !visit.source.is_via_trusted_proxy {
+            return Err(Code::AccessDenied.because("only `trusted_proxies` may ask for a decision"));
+        }
+        let may_redirect = visit
+            .head
+            .uri
+            .query()
+            .is_some_and(|query| query.split('&').any(|it| it == "redirect=true"));
+        let (method, uri) = asked_about(&visit.head.headers, public_url)?;
+        (visit.head.method, visit.head.uri) = (method, uri.clone());
+        let path = Path::normalise(uri.path()).map_err(forbidden)?;
+        if path.as_str() != uri.path() {
+            return Err(Code::AccessDenied.because("the path is not in its normal form"));
+        }
+        let path = path
+            .under(public_url.path())
+            .ok_or_else(no_route)
+            .map_err(forbidden)?;
+        let route = self.routes.find(&path).map_err(forbidden)?;
+
+        Ok(match self.vouch(route, &path, visit).await {
+            Ok(permit) => allowed(&self.domain.config, &permit, visit),
+            Err(denial) => {
+                let mut response = route.challenge.answer(denial, visit);
+                // nginx takes a redirect for a failure, but can read `Location` from a 401.
+                if response.status().is_redirection() && !may_redirect {
+                    *response.status_mut() = StatusCode::UNAUTHORIZED;
+                }
+                response
+            }
+        })
+    }
+
+    async fn vouch<'a>(
+        &self,
+        route: &'a Route,
+        path: &'a Path<'_>,
+        visit: &mut Visit<'_>,
+    ) -> Result<Permit<'a>, Denial> {
+        visit.refuse_unforwardable().map_err(forbidden)?;
+        route.guard.check_origin(&mut visit.head.headers)?;
+        self.identifier.identify(route, visit).await?;
+        visit.scrub(&route.reserved);
+        Permit::for_head(route, path, visit).await
+    }
+}
+
+fn asked_about(headers: &HeaderMap, public_url: &PublicUrl) -> Result<(Method, Uri), Refusal> {
+    let only = |name| {
+        let mut values = headers.get_all(name).iter();
+        values
+            .next()
+            .filter(|_| values.next().is_none())
+            .map(HeaderValue::as_bytes)
+    };
+    let malformed =
+        || Code::InvalidRequest.because("send one X-Forwarded-Method and one X-Forwarded-Uri");
+    let method = only("x-forwarded-method")
+        .and_then(|it| Method::from_bytes(it).ok())
+        .ok_or_else(malformed)?;
+    let target = only("x-forwarded-uri").ok_or_else(malformed)?;
+    if !headers
+        .get_all(X_FORWARDED_HOST)
+        .iter()
+        .all(|host| is_host_of(public_url, host))
+    {
+        return Err(Code::AccessDenied.because("X-Forwarded-Host is not the host of `public_url`"));
+    }
+    // A parser drops a fragment, and the backend may not.
+    let is_path = target.starts_with(b"/") && !target.contains(&b'#');
+    let uri = Uri::try_from(target).ok().filter(|_| is_path);
+    Ok((
+        method,
+        uri.ok_or_else(|| Code::AccessDenied.because("X-Forwarded-Uri is not a path"))?,
+    ))
+}
+
+fn is_host_of(public_url: &PublicUrl, host: &HeaderValue) -> bool {
+    let host = host.to_str().unwrap_or_default();
+    let default_port = if public_url.is_https() { ":443" } else { ":80" };
+    host.strip_suffix(default_port)
+        .unwrap_or(host)
+        .eq_ignore_ascii_case(public_url.authority())
+}
+
+/// nginx takes any refusal but 401 and 403 for a failure of its own.
+fn forbidden(refusal: Refusal) -> Refusal {
+    Refusal {
+        code: Code::AccessDenied,
+        ..refusal
+    }
+}
+
+/// A header with no value is sent empty, or the front proxy would leave the client's in its place.
+fn allowed(config: &Config, permit: &Permit<'_>, visit: &Visit<'_>) -> Response<Body> {
+    const EMPTY: HeaderValue = HeaderValue::from_static("");
+    let mut response = Response::new(Body::empty());
+    let headers = response.headers_mut();
+    let configured = config.routes.iter().flat_map(|route| route.headers.keys());
+    for name in configured
+        .filter_map(|name| name.parse().ok())
+        .chain([AUTHORIZATION])
+    {
+        headers.insert(name, EMPTY);
+    }
+    permit.write_to(headers, visit);
+    for (forwarded, answered) in RENAMED {
+        let value = headers.remove(forwarded).unwrap_or(EMPTY);
+        headers.insert(answered, value);
+    }
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}

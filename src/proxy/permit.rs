@@ -1,0 +1,123 @@
+//! Proof that a request passed every rule of its route. Nothing is forwarded or vouched for
+//! without one, and only this file makes one.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+
+use super::guard::Standing;
+use super::identify::{Known, missing_credential};
+use super::mcp::{Denial, Exchange};
+use super::path::Path;
+use super::route::Route;
+use super::visit::Visit;
+use crate::config::Authorization;
+use crate::identity::Lifeline;
+
+pub struct Permit<'a> {
+    route: &'a Route,
+    path: &'a str,
+    /// None on a public route.
+    known: Option<Arc<Known>>,
+    exchange: Option<Box<Exchange>>,
+}
+
+impl<'a> Permit<'a> {
+    /// Gives the body back, since the rules may have had to read it.
+    pub async fn for_request(
+        route: &'a Route,
+        path: &'a Path<'_>,
+        visit: &mut Visit<'_>,
+        body: Body,
+    ) -> Result<(Self, Body), Denial> {
+        let known = visit.known.clone();
+        let (body, exchange) = match standing(route, known.as_deref())? {
+            Some(standing) => {
+                route
+                    .guard
+                    .judge(
+                        standing,
+                        visit.caller.request_id,
+                        path,
+                        &mut visit.head,
+                        body,
+                    )
+                    .await?
+            }
+            None => (body, None),
+        };
+        let path = path.as_str();
+        Ok((
+            Self {
+                route,
+                path,
+                known,
+                exchange,
+            },
+            body,
+        ))
+    }
+
+    /// For a request of which the gateway sees only the head.
+    pub async fn for_head(
+        route: &'a Route,
+        path: &'a Path<'_>,
+        visit: &Visit<'_>,
+    ) -> Result<Self, Denial> {
+        let known = visit.known.clone();
+        if let Some(standing) = standing(route, known.as_deref())? {
+            route.guard.judge_head(standing, path, &visit.head).await?;
+        }
+        Ok(Self {
+            route,
+            path: path.as_str(),
+            known,
+            exchange: None,
+        })
+    }
+
+    pub fn route(&self) -> &'a Route {
+        self.route
+    }
+
+    /// The path that was authorized, under `public_url`.
+    pub fn path(&self) -> &'a str {
+        self.path
+    }
+
+    pub fn lifeline(&self) -> Option<&Lifeline> {
+        self.known.as_ref().map(|known| &known.lifeline)
+    }
+
+    pub fn take_exchange(&mut self) -> Option<Box<Exchange>> {
+        self.exchange.take()
+    }
+
+    /// Adds who is there, the backend's credential and the route's `headers`.
+    pub fn write_to(&self, headers: &mut HeaderMap, visit: &Visit<'_>) {
+        if self.route.settings.authorization == Authorization::Original
+            && let Some(original) = &visit.authorization
+        {
+            headers.insert(AUTHORIZATION, original.clone());
+        }
+        match self.known.as_ref().map(|known| &known.verdict) {
+            Some(Ok((_, ready))) => ready.write_to(headers),
+            _ => self.route.public_headers.write_to(headers),
+        }
+    }
+}
+
+/// The verdict of the checks and scopes, then the rate limit. None on a public route.
+fn standing<'k>(route: &Route, known: Option<&'k Known>) -> Result<Option<&'k Standing>, Denial> {
+    if !route.settings.is_protected() {
+        return Ok(None);
+    }
+    let known = known.ok_or_else(missing_credential)?;
+    let (standing, _) = known.verdict.as_ref().map_err(Denial::clone)?;
+    if let Some(limiter) = &route.limiter {
+        limiter.check(&known.subject)?;
+    }
+    Ok(Some(standing))
+}

@@ -1,0 +1,77 @@
+//! A route with all that can be worked out before its first request.
+
+use std::sync::Arc;
+
+use super::backend::Backend;
+use super::challenge::Challenge;
+use super::dial::Dialer;
+use super::guard::Guard;
+use super::ready_headers::ReadyHeaders;
+use super::scrub::{METHOD_OVERRIDES, Reserved};
+use super::transport::Transport;
+use crate::config::{self, Config};
+use crate::domain::Domain;
+use crate::identity::Audience;
+use crate::rate_limit::RateLimiter;
+use crate::telemetry::metrics::RouteMetrics;
+
+pub struct Route {
+    pub settings: config::Route,
+    /// Its place in the config.
+    pub index: usize,
+    pub audience: Audience,
+    pub guard: Guard,
+    pub challenge: Challenge,
+    pub reserved: Reserved,
+    /// Those of its `headers` that need no identity.
+    pub public_headers: ReadyHeaders,
+    /// None on a route that serves forward-auth only.
+    pub link: Option<Link>,
+    pub metrics: RouteMetrics,
+    /// By subject.
+    pub limiter: Option<RateLimiter<Arc<str>>>,
+}
+
+/// The way to a route's backend.
+pub struct Link {
+    pub backend: Arc<Backend>,
+    pub transport: Transport,
+}
+
+impl Route {
+    pub fn new(domain: &Domain, index: usize, prefix: &str, workers: usize) -> Self {
+        let config = &domain.config;
+        let settings = &config.routes[index];
+        let link = settings.backend.as_ref().map(|url| {
+            let dialer = Dialer::new(url, settings.backend_http2, &domain.outbound.tls());
+            Link {
+                backend: Backend::new(&config.public_url, url, prefix, settings.strip_prefix)
+                    .into(),
+                transport: Transport::new(dialer, workers),
+            }
+        });
+        let backend = link.as_ref().map(|link| link.backend.clone());
+        let sealer = domain.records.sealer().clone();
+        Self {
+            settings: settings.clone(),
+            index,
+            audience: Audience::of_route(settings),
+            guard: Guard::new(config, &domain.rules, settings, prefix, sealer, backend),
+            challenge: Challenge::new(config, settings),
+            reserved: reserved(config, settings),
+            public_headers: ReadyHeaders::for_anyone(&domain.rules, settings),
+            link,
+            metrics: RouteMetrics::new(&settings.path),
+            limiter: settings.rate_limit.map(RateLimiter::new),
+        }
+    }
+}
+
+/// Routes often share a backend, which cannot tell through which of them a header came.
+fn reserved(config: &Config, route: &config::Route) -> Reserved {
+    let configured = config.routes.iter().flat_map(|route| route.headers.keys());
+    let configured = configured.filter(|name| !name.eq_ignore_ascii_case("host"));
+    let judges_methods = route.enforce_policy || route.lua.is_some();
+    let overrides = METHOD_OVERRIDES.into_iter().filter(|_| judges_methods);
+    Reserved::with(configured.map(String::as_str).chain(overrides))
+}

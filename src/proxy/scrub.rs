@@ -1,0 +1,173 @@
+//! Takes out of a message what its sender may not say to the other side.
+
+use std::sync::Arc;
+
+use http::header::{
+    CONNECTION, COOKIE, EXPECT, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, SET_COOKIE, TE,
+    TRANSFER_ENCODING, UPGRADE,
+};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::pages::cookies;
+
+/// RFC 9110 §7.6.1. The gateway answers `Expect` itself.
+static HOP_BY_HOP: [HeaderName; 9] = [
+    CONNECTION,
+    EXPECT,
+    HeaderName::from_static("keep-alive"),
+    HeaderName::from_static("proxy-connection"),
+    PROXY_AUTHENTICATE,
+    PROXY_AUTHORIZATION,
+    TE,
+    TRANSFER_ENCODING,
+    UPGRADE,
+];
+
+const RESERVED: [&str; 16] = [
+    // The gateway sets these.
+    "authorization",
+    "x-forwarded-user",
+    "x-forwarded-email",
+    "x-forwarded-preferred-username",
+    "x-forwarded-groups",
+    "x-forwarded-for",
+    "x-forwarded-proto",
+    "x-forwarded-host",
+    "x-request-id",
+    // Backends take these for a proxy's word.
+    "forwarded",
+    "x-real-ip",
+    "x-forwarded-access-token",
+    // These would make some backends serve another path than the one that was authorized.
+    "x-original-url",
+    "x-rewrite-url",
+    "x-forwarded-uri",
+    // CGI turns this into `HTTP_PROXY`.
+    "proxy",
+];
+
+/// These would make some backends run another method than the one that was authorized.
+pub const METHOD_OVERRIDES: [&str; 3] = [
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+];
+
+/// The headers that no client may send to a route's backend, in any spelling.
+#[derive(Clone)]
+pub struct Reserved(Arc<[String]>);
+
+impl Reserved {
+    pub fn with<'a>(more: impl IntoIterator<Item = &'a str>) -> Self {
+        Self(more.into_iter().map(str::to_ascii_lowercase).collect())
+    }
+
+    /// A trusted proxy may add forwarded headers that the gateway has no word on, such as the port.
+    pub fn remove_from(&self, headers: &mut HeaderMap, is_from_trusted_proxy: bool) {
+        remove_where(headers, |name| {
+            let name = name.as_str();
+            let is = |reserved: &str| name.len() == reserved.len() && begins(name, reserved);
+            RESERVED.into_iter().any(is)
+                || self.0.iter().map(String::as_str).any(is)
+                || begins(name, "x-auth-request-")
+                || (!is_from_trusted_proxy && begins(name, "x-forwarded-"))
+        });
+        remove_own_cookies(headers);
+    }
+}
+
+/// Servers that turn headers into variables read `_`, `.` and the like as `-`.
+fn begins(name: &str, start: &str) -> bool {
+    let alike =
+        |(a, b): (u8, u8)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
+    name.len() >= start.len() && name.bytes().zip(start.bytes()).all(alike)
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    HOP_BY_HOP.contains(name)
+}
+
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    if !headers.keys().any(is_hop_by_hop) {
+        return;
+    }
+    let named = tokens(headers, &CONNECTION).filter(|&name| headers.contains_key(name));
+    for name in named.map(str::to_owned).collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+    while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
+        headers.remove(name);
+    }
+}
+
+pub fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
+    tokens(headers, name).any(|it| it.eq_ignore_ascii_case(token))
+}
+
+/// The members of a comma-separated header.
+pub fn tokens<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a str> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(|token| str::from_utf8(token.trim_ascii()).unwrap_or_default())
+}
+
+/// Keeps a backend from setting or clearing the gateway's cookies.
+pub fn remove_own_set_cookies(headers: &mut HeaderMap) {
+    let is_own = |line: &HeaderValue| is_own_cookie(line.as_bytes());
+    if headers.get_all(SET_COOKIE).iter().any(is_own) {
+        let others = headers
+            .get_all(SET_COOKIE)
+            .iter()
+            .filter(|line| !is_own(line));
+        let others: Vec<_> = others.map(|line| (SET_COOKIE, line.clone())).collect();
+        headers.remove(SET_COOKIE);
+        headers.extend(others);
+    }
+}
+
+/// Also joins the lines into which HTTP/2 splits cookies (RFC 9113 §8.2.3).
+fn remove_own_cookies(headers: &mut HeaderMap) {
+    let lines = headers.get_all(COOKIE);
+    let pairs = || {
+        lines
+            .iter()
+            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+    };
+    if lines.iter().nth(1).is_none() && !pairs().any(is_own_cookie) {
+        return;
+    }
+    let others = pairs()
+        .map(<[u8]>::trim_ascii)
+        .filter(|pair| !pair.is_empty() && !is_own_cookie(pair));
+    match HeaderValue::try_from(others.collect::<Vec<_>>().join(&b"; "[..])) {
+        Ok(line) if !line.is_empty() => headers.insert(COOKIE, line),
+        _ => headers.remove(COOKIE),
+    };
+}
+
+/// Browsers send a cookie that was set as `=name=value` back as `name=value`.
+fn is_own_cookie(text: &[u8]) -> bool {
+    let mut parts = text
+        .split(|byte| b"=;".contains(byte))
+        .map(<[u8]>::trim_ascii);
+    let name = parts.find(|part| !part.is_empty()).unwrap_or_default();
+    cookies::is_ours(name)
+}
+
+fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    let unwanted: Vec<_> = headers
+        .keys()
+        .filter(|name| is_unwanted(name))
+        .cloned()
+        .collect();
+    for name in unwanted {
+        headers.remove(name);
+    }
+}
+
+#[cfg(test)]
+mod tests;

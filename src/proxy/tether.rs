@@ -1,0 +1,77 @@
+//! Breaks off a response's body when its identity's lifeline is cut.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use axum::BoxError;
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::FutureExt as _;
+use futures_util::future::BoxFuture;
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
+
+use crate::identity::Lifeline;
+
+struct Tethered<B> {
+    body: B,
+    /// Watched only once the body turns out to be more than one piece that is ready.
+    unwatched: Option<Lifeline>,
+    cut: Option<BoxFuture<'static, ()>>,
+}
+
+pub fn tie<B>(body: B, lifeline: Option<Lifeline>) -> Body
+where
+    B: HttpBody<Data = Bytes, Error: Into<BoxError>> + Unpin + Send + 'static,
+{
+    Body::new(Tethered {
+        body,
+        unwatched: lifeline,
+        cut: None,
+    })
+}
+
+/// With no lifeline, as on a public route, this never resolves.
+pub async fn cut(lifeline: Option<&Lifeline>) {
+    match lifeline {
+        Some(lifeline) => lifeline.clone().cut().await,
+        None => std::future::pending().await,
+    }
+}
+
+impl<B> HttpBody for Tethered<B>
+where
+    B: HttpBody<Data = Bytes, Error: Into<BoxError>> + Unpin,
+{
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(context);
+        if matches!(polled, Poll::Ready(None)) || self.body.is_end_stream() {
+            return polled.map_err(Into::into);
+        }
+        if let Some(lifeline) = self.unwatched.take() {
+            self.cut = Some(lifeline.cut().boxed());
+        }
+        if self
+            .cut
+            .as_mut()
+            .is_some_and(|cut| cut.poll_unpin(context).is_ready())
+        {
+            self.cut = Some(std::future::ready(()).boxed());
+            return Poll::Ready(Some(Err("the credential has ended".into())));
+        }
+        polled.map_err(Into::into)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

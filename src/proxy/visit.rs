@@ -1,0 +1,112 @@
+//! One request, and what has been learned about it so far.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response};
+
+use super::identify::Known;
+use super::peer::{Peer, Source, TrustedProxies};
+use super::scrub::{self, Reserved};
+use super::websocket;
+use crate::pages::{self, Caller};
+use crate::refusal::{Code, Refusal};
+use crate::telemetry::{self, RequestId};
+
+pub struct Visit<'a> {
+    pub head: Parts,
+    pub caller: Caller,
+    pub source: Source,
+    pub(super) peer: &'a Arc<Peer>,
+    /// The `Authorization` that the client sent, once it is out of `head`.
+    pub(super) authorization: Option<HeaderValue>,
+    pub(super) known: Option<Arc<Known>>,
+    id_text: HeaderValue,
+}
+
+impl<'a> Visit<'a> {
+    pub fn begin(head: Parts, peer: &'a Arc<Peer>, proxies: &TrustedProxies) -> Self {
+        let id = RequestId::generate();
+        let source = proxies.source(peer, &head.headers);
+        Self {
+            caller: Caller {
+                request_id: id,
+                address: source.address,
+                wants_html: pages::wants_html(&head.headers),
+            },
+            source,
+            peer,
+            authorization: None,
+            known: None,
+            id_text: id.header_value(),
+            head,
+        }
+    }
+
+    /// Records `refusal`, and words it for this caller.
+    pub fn refuse(&self, refusal: &Refusal) -> Response<Body> {
+        let known = self.known.as_deref();
+        telemetry::refused(refusal)
+            .request(self.caller.request_id)
+            .field("address", self.source.address)
+            .field("path", self.head.uri.path())
+            .subject(known.map(|known| &*known.subject))
+            .client(known.and_then(|known| known.client.as_deref()))
+            .actor(known.and_then(Known::actor))
+            .record();
+        pages::refusal_response(refusal, self.caller.wants_html, self.caller.request_id)
+            .map(Body::from)
+    }
+
+    pub fn sign(self, response: &mut Response<Body>) {
+        response
+            .headers_mut()
+            .insert(super::peer::X_REQUEST_ID, self.id_text);
+    }
+
+    /// The host that the client asked for. One in the target wins (RFC 9112 §3.2.2).
+    pub(super) fn host(&self) -> Option<HeaderValue> {
+        match self.head.uri.authority() {
+            Some(authority) => authority.as_str().rsplit('@').next()?.try_into().ok(),
+            None => self.head.headers.get(HOST).cloned(),
+        }
+    }
+
+    pub(super) fn refuse_unforwardable(&self) -> Result<(), Refusal> {
+        let Parts {
+            method, headers, ..
+        } = &self.head;
+        // `TRACE` would show the client what is meant for the backend alone.
+        if matches!(*method, Method::TRACE | Method::CONNECT) {
+            return Err(Code::MethodNotAllowed.because("TRACE and CONNECT are not forwarded"));
+        }
+        if headers.get_all(HOST).iter().nth(1).is_some() {
+            return Err(Code::InvalidRequest.because("the request has two Host headers"));
+        }
+        let mut codings = scrub::tokens(headers, &TRANSFER_ENCODING);
+        if codings.nth(1).is_some() {
+            return Err(Code::InvalidRequest.because("no transfer coding but `chunked` is taken"));
+        }
+        Ok(())
+    }
+
+    /// Leaves the headers as rules and the backend are to see them, less the identity. Hop-by-hop
+    /// headers go first, so that `Connection` cannot name one of the gateway's own.
+    pub(super) fn scrub(&mut self, reserved: &Reserved) {
+        let is_websocket = websocket::is_asked_for(&self.head);
+        let headers = &mut self.head.headers;
+        let takes_trailers = scrub::has_token(headers, &TE, "trailers");
+        scrub::remove_hop_by_hop(headers);
+        reserved.remove_from(headers, self.source.is_via_trusted_proxy);
+        self.source.write_to(headers, &self.id_text);
+        if takes_trailers {
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        if is_websocket {
+            headers.insert(CONNECTION, websocket::CONNECTION_OPTION);
+            headers.insert(UPGRADE, websocket::PROTOCOL);
+        }
+    }
+}

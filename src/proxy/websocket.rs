@@ -1,0 +1,72 @@
+//! The one upgrade that is forwarded. Any other, `h2c` above all, would carry requests that no
+//! rule sees.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use http::header::{CONNECTION, UPGRADE};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, Version};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use super::peer::Peer;
+use super::{scrub, tether};
+use crate::identity::Lifeline;
+use crate::refusal::{Code, Refusal};
+
+pub const PROTOCOL: HeaderValue = HeaderValue::from_static("websocket");
+pub const CONNECTION_OPTION: HeaderValue = HeaderValue::from_static("Upgrade");
+
+/// RFC 6455 §4.1.
+pub fn is_asked_for(head: &Parts) -> bool {
+    scrub::has_token(&head.headers, &UPGRADE, "websocket")
+        && scrub::has_token(&head.headers, &CONNECTION, "upgrade")
+        && head.method == Method::GET
+        && head.version == Version::HTTP_11
+}
+
+/// In a scrubbed head, `Upgrade` is there only for a WebSocket.
+pub fn take_client_side(head: &mut Parts) -> Option<OnUpgrade> {
+    head.headers
+        .contains_key(UPGRADE)
+        .then(|| head.extensions.remove())
+        .flatten()
+}
+
+/// Passes the backend's 101 on, and from then on bytes both ways.
+pub fn connect<B>(
+    client: Option<OnUpgrade>,
+    mut response: Response<B>,
+    lifeline: Option<Lifeline>,
+    peer: Arc<Peer>,
+) -> Result<Response<Body>, Refusal> {
+    let is_websocket = response
+        .headers()
+        .get(UPGRADE)
+        .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"websocket"));
+    let client = client.filter(|_| is_websocket).ok_or_else(|| {
+        Code::BadGateway.because("the backend switched to a protocol that was not asked for")
+    })?;
+    let backend = hyper::upgrade::on(&mut response);
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = relay(client, backend) => {}
+            () = tether::cut(lifeline.as_ref()) => {}
+        }
+        // Until here the connection counts as open.
+        drop(peer);
+    });
+    let headers = response.headers_mut();
+    scrub::remove_hop_by_hop(headers);
+    scrub::remove_own_set_cookies(headers);
+    headers.insert(CONNECTION, CONNECTION_OPTION);
+    headers.insert(UPGRADE, PROTOCOL);
+    Ok(response.map(|_| Body::empty()))
+}
+
+async fn relay(client: OnUpgrade, backend: OnUpgrade) -> Result<(), axum::BoxError> {
+    let (client, backend) = tokio::try_join!(client, backend)?;
+    tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(backend)).await?;
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! The public listener's answer to each request: one of the gateway's own endpoints, or a route.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use axum::body::Body;
+use http::request::Parts;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use tokio_util::sync::CancellationToken;
+
+use super::connection::Handler;
+use super::endpoints::Endpoints;
+use super::leftover;
+use crate::domain::Domain;
+use crate::proxy::{Path, Peer, Proxy, TrustedProxies, Visit};
+use crate::refusal::{Code, Refusal};
+use crate::telemetry::Served;
+use crate::telemetry::metrics::RouteMetrics;
+
+/// All that serves one loaded config. A request keeps the one that it began under.
+pub struct Front {
+    pub domain: Arc<Domain>,
+    proxies: TrustedProxies,
+    endpoints: Endpoints,
+    proxy: Proxy,
+    unrouted: RouteMetrics,
+}
+
+/// The `Front` in force, which a reload swaps.
+pub type Current = Arc<ArcSwap<Front>>;
+
+impl Handler for Current {
+    fn handle(
+        &self,
+        request: Request<Incoming>,
+        peer: &Arc<Peer>,
+    ) -> impl Future<Output = Response<Body>> + Send + use<> {
+        let (front, peer) = (self.load_full(), peer.clone());
+        // hyper keeps room for this future as long as the connection lasts; a box is small.
+        Box::pin(async move { front.answer(request, &peer).await })
+    }
+}
+
+impl Front {
+    pub fn new(domain: Arc<Domain>, workers: usize, draining: CancellationToken) -> Self {
+        Self {
+            proxies: TrustedProxies::new(&domain.config),
+            endpoints: Endpoints::new(&domain, draining),
+            proxy: Proxy::new(&domain, workers),
+            unrouted: RouteMetrics::new("none"),
+            domain,
+        }
+    }
+
+    pub fn own_paths(&self) -> impl Iterator<Item = &str> {
+        self.endpoints.paths()
+    }
+
+    async fn answer(&self, request: Request<Incoming>, peer: &Arc<Peer>) -> Response<Body> {
+        let began = Instant::now();
+        let (head, body) = request.into_parts();
+        let body = leftover::read_off_when_dropped(&head, body);
+        let mut visit = Visit::begin(head, peer, &self.proxies);
+        let (mut response, metrics) = match self.dispatch(&mut visit, body).await {
+            Ok(answered) => answered,
+            Err(refusal) => (visit.refuse(&refusal), &self.unrouted),
+        };
+        let served = Served {
+            id: visit.caller.request_id,
+            address: visit.source.address,
+            method: &visit.head.method,
+            uri: &visit.head.uri,
+            status: response.status(),
+            elapsed: began.elapsed(),
+        };
+        metrics.observe(served.status, served.elapsed);
+        served.log();
+        visit.sign(&mut response);
+        response
+    }
+
+    async fn dispatch(
+        &self,
+        visit: &mut Visit<'_>,
+        body: Body,
+    ) -> Result<(Response<Body>, &RouteMetrics), Refusal> {
+        check_size(&visit.head, self.domain.config.limits.header_size)?;
+        let uri = visit.head.uri.clone();
+        let path = Path::normalise(uri.path())?;
+        match self.endpoints.at(path.as_str()) {
+            Some(endpoint) => {
+                // Boxed, so that a forwarded request does not carry the state of an endpoint.
+                let answered =
+                    Box::pin(self.endpoints.serve(endpoint, &self.proxy, visit, body)).await;
+                let response = answered.unwrap_or_else(|refusal| visit.refuse(&refusal));
+                Ok((response, &self.endpoints.metrics))
+            }
+            None => self.proxy.serve(&path, visit, body).await,
+        }
+    }
+}
+
+fn check_size(head: &Parts, limit: usize) -> Result<(), Refusal> {
+    let target = head
+        .uri
+        .path_and_query()
+        .map_or(0, |target| target.as_str().len());
+    let lines = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + 4);
+    if target + lines.sum::<usize>() > limit {
+        let reason = format!("the headers are larger than `limits.header_size`, {limit} bytes");
+        return Err(Code::HeadersTooLarge.because(reason));
+    }
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! The body of a request that is answered before it is read.
+//!
+//! hyper would close the connection. Many clients read no answer until they have sent everything,
+//! and would see a broken pipe in place of the 401 that makes them refresh their token.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::Version;
+use http::header::EXPECT;
+use http::request::Parts;
+use http_body_util::BodyExt as _;
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use tokio::runtime::Handle;
+
+const MAX_TIME: Duration = Duration::from_secs(5);
+const MAX_SIZE: usize = 32 << 20;
+
+/// Holds the body until its end.
+struct ReadOff(Option<Incoming>);
+
+/// If the result is dropped early, the rest of `body` is read and thrown away, within limits.
+pub fn read_off_when_dropped(head: &Parts, body: Incoming) -> Body {
+    if body.is_end_stream() {
+        Body::empty()
+    } else if head.version == Version::HTTP_2 || head.headers.contains_key(EXPECT) {
+        // These clients can be told not to send.
+        Body::new(body)
+    } else {
+        Body::new(ReadOff(Some(body)))
+    }
+}
+
+impl hyper::body::Body for ReadOff {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        let Some(body) = &mut self.0 else {
+            return Poll::Ready(None);
+        };
+        let polled = Pin::new(body).poll_frame(context);
+        if matches!(polled, Poll::Ready(None)) {
+            self.0 = None;
+        }
+        polled
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(Incoming::is_end_stream)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0
+            .as_ref()
+            .map_or(SizeHint::with_exact(0), Incoming::size_hint)
+    }
+}
+
+impl Drop for ReadOff {
+    fn drop(&mut self) {
+        if let Some(rest) = self.0.take().filter(|body| !body.is_end_stream())
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(async { tokio::time::timeout(MAX_TIME, discard(rest)).await });
+        }
+    }
+}
+
+async fn discard(body: Incoming) {
+    let mut body = http_body_util::Limited::new(body, MAX_SIZE);
+    while let Some(Ok(_)) = body.frame().await {}
+}

@@ -1,0 +1,76 @@
+//! A new config or certificate for a running gateway. Either it applies whole, or nothing changes.
+
+use std::sync::Arc;
+
+use super::connection::Terms;
+use super::front::Front;
+use super::tls::Fingerprint;
+use super::{Gateway, StartError};
+use crate::config::ConfigFile;
+use crate::domain::Domain;
+use crate::telemetry;
+
+impl Gateway {
+    pub(super) async fn reload(&mut self, file: &ConfigFile) {
+        match self.try_reload(file).await {
+            Ok(()) => tracing::info!("config reloaded"),
+            Err(error) => tracing::error!(
+                error = on_one_line(&error),
+                "the config was not reloaded, and the old one stays"
+            ),
+        }
+    }
+
+    async fn try_reload(&mut self, file: &ConfigFile) -> Result<(), StartError> {
+        let config = Arc::new(super::load(file)?);
+        let certificate = Fingerprint::of(&config);
+        let terms = Terms::of(&config)?;
+        let domain = Domain::new(config.clone(), &self.lasting).await?;
+        let front = Front::new(domain.clone(), self.workers.count(), self.draining.clone());
+
+        self.current.store(front.into());
+        domain.activate();
+        self.terms.store(terms.into());
+        self.certificate = certificate;
+        telemetry::reload(&config.log);
+        self.log_warnings();
+        let unapplied = self.started_with.needs_restart(&config).join(", ");
+        if !unapplied.is_empty() {
+            tracing::warn!("these settings change only with a restart: {unapplied}");
+        }
+        Ok(())
+    }
+
+    /// The two files are seldom replaced at the same instant, so a mismatch may be passing.
+    pub(super) fn renew_certificate(&mut self) {
+        let config = &self.domain().config;
+        let certificate = Fingerprint::of(config);
+        if certificate == self.certificate {
+            return;
+        }
+        self.certificate = certificate;
+        match Terms::of(config) {
+            Ok(terms) => {
+                self.terms.store(terms.into());
+                tracing::info!("certificate reloaded");
+            }
+            Err(error) => tracing::warn!(
+                error = on_one_line(&error.into()),
+                "the certificate was not reloaded, and the old one stays"
+            ),
+        }
+    }
+
+    pub(super) fn log_warnings(&self) {
+        for line in self.domain().config.warnings().lines() {
+            tracing::warn!("{line}");
+        }
+    }
+}
+
+fn on_one_line(error: &StartError) -> String {
+    match error {
+        StartError::Config(report) => report.lines().collect::<Vec<_>>().join("; "),
+        other => other.to_string(),
+    }
+}

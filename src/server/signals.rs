@@ -1,0 +1,40 @@
+//! What the operator asks of the process by signal.
+
+use std::io;
+
+use tokio::signal::unix::{self, SignalKind};
+
+pub struct Signals {
+    hangup: unix::Signal,
+    interrupt: unix::Signal,
+    terminate: unix::Signal,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Signal {
+    Reload,
+    Stop,
+}
+
+impl Signals {
+    /// To be called before the gateway serves: until then, each of these signals kills the process.
+    pub fn listen() -> io::Result<Self> {
+        Ok(Self {
+            hangup: unix::signal(SignalKind::hangup())?,
+            interrupt: unix::signal(SignalKind::interrupt())?,
+            terminate: unix::signal(SignalKind::terminate())?,
+        })
+    }
+
+    pub(super) async fn next(&mut self) -> Signal {
+        tokio::select! {
+            _ = self.hangup.recv() => Signal::Reload,
+            _ = self.interrupt.recv() => Signal::Stop,
+            _ = self.terminate.recv() => Signal::Stop,
+        }
+    }
+
+    pub(super) async fn stop(&mut self) {
+        while self.next().await != Signal::Stop {}
+    }
+}

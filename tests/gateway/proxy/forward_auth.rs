@@ -1,0 +1,157 @@
+//! `/oauth/auth`, as a front proxy calls it.
+
+use super::web::signed_in;
+use crate::support::*;
+
+const ASKED: &str = r#"
+trusted_proxies = ["127.0.0.1"]
+routes = [
+    { path = "/app", kind = "web", backend_audience = "app", headers = { X-Team = "{{ claims.team }}" } },
+    { path = "/api", backend_audience = "api", lua = "if request.method == 'DELETE' then reject('no deleting') end" },
+    { path = "/open", kind = "public" },
+    { path = "/mcp", kind = "mcp", backend_audience = "mcp", tool_scopes = { drop = ["write"] } },
+]
+"#;
+
+fn ask(gateway: &Address, method: &str, uri: &str) -> Call {
+    gateway
+        .get("/oauth/auth")
+        .header("x-forwarded-method", method)
+        .header("x-forwarded-uri", uri)
+}
+
+#[tokio::test]
+async fn an_allowed_request_gets_every_header_even_an_empty_one() {
+    let world = World::start(ASKED).await;
+    world
+        .provider
+        .sign_in_as("ann", &json!({"email": null, "groups": ["ops"]}));
+    let token = world.sign_in().await.1.access;
+    let reply = ask(&world.gateway, "GET", "/app/x?to=/../")
+        .bearer(&token)
+        .await;
+    for (name, value) in [("user", "ann"), ("email", ""), ("groups", "ops")] {
+        assert_eq!(
+            reply.expect(200).headers[format!("x-auth-request-{name}")],
+            value
+        );
+    }
+    assert_eq!(reply.headers["x-team"], "");
+    assert_eq!(
+        claims_of(&reply.header("authorization")["Bearer ".len()..])["aud"],
+        "app"
+    );
+
+    let open = ask(&world.gateway, "GET", "/open").bearer(&token).await;
+    for name in [
+        "x-auth-request-user",
+        "x-auth-request-email",
+        "x-auth-request-groups",
+        "authorization",
+        "x-team",
+    ] {
+        assert_eq!(open.expect(200).headers[name], "", "{name}");
+    }
+}
+
+#[tokio::test]
+async fn the_routes_rules_judge_the_forwarded_request() {
+    let world = World::start(ASKED).await;
+    let token = world.sign_in().await.1.access;
+    let bare = ask(&world.gateway, "GET", "/api").await;
+    assert!(
+        bare.expect(401)
+            .header("www-authenticate")
+            .contains("oauth-protected-resource/api")
+    );
+    ask(&world.gateway, "PUT", "/api")
+        .bearer(&token)
+        .await
+        .expect(200);
+    ask(&world.gateway, "DELETE", "/api")
+        .bearer(&token)
+        .await
+        .expect(403)
+        .expect_text("no deleting");
+}
+
+#[tokio::test]
+async fn what_the_gateway_cannot_vouch_for_is_refused() {
+    let world = World::start(ASKED).await;
+    let token = world.sign_in().await.1.access;
+    for uri in [
+        "/api/../open",
+        "/open/%61",
+        "/open/..%2Fapi",
+        "/nowhere",
+        "/mcp",
+        "http://gate/open",
+        "/open#/../api",
+    ] {
+        assert_eq!(
+            ask(&world.gateway, "POST", uri).bearer(&token).await.status,
+            403,
+            "{uri}"
+        );
+    }
+    ask(&world.gateway, "GET", "/open")
+        .header("x-forwarded-host", "other.example")
+        .await
+        .expect(403);
+    ask(&world.gateway, "GET", "/open")
+        .header("x-forwarded-uri", "/api")
+        .await
+        .expect(400);
+    world
+        .gateway
+        .get("/oauth/auth")
+        .await
+        .expect(400)
+        .expect_text("X-Forwarded-");
+}
+
+#[tokio::test]
+async fn only_a_trusted_proxy_may_ask() {
+    let world = World::start(&ASKED.replace("127.0.0.1", "192.0.2.1")).await;
+    ask(&world.gateway, "GET", "/open")
+        .await
+        .expect(403)
+        .expect_text("trusted_proxies");
+}
+
+#[tokio::test]
+async fn a_browser_is_sent_to_sign_in_and_its_cookie_then_counts() {
+    let world = World::start(ASKED).await;
+    let page_load = ask(&world.gateway, "GET", "/app/x?a=1")
+        .header("accept", "text/html")
+        .await;
+    let sign_in = page_load.expect(401).header("location");
+    let redirecting = world
+        .gateway
+        .get("/oauth/auth?redirect=true")
+        .header("accept", "text/html");
+    let redirect = redirecting
+        .header("x-forwarded-method", "GET")
+        .header("x-forwarded-uri", "/app/x?a=1")
+        .await;
+    assert_eq!(redirect.expect(302).header("location"), sign_in);
+    assert_eq!(
+        redirect.param("rd").unwrap(),
+        world.gateway.public("/app/x?a=1")
+    );
+
+    let (_, cookie) = signed_in(
+        &world.gateway,
+        sign_in.strip_prefix(&world.gateway.origin).unwrap(),
+    )
+    .await;
+    let write = || ask(&world.gateway, "POST", "/app").header("cookie", &cookie);
+    write()
+        .header("sec-fetch-site", "same-origin")
+        .await
+        .expect(200);
+    write()
+        .header("sec-fetch-site", "cross-site")
+        .await
+        .expect(403);
+}

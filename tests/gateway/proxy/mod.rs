@@ -1,0 +1,12 @@
+//! The gateway as a reverse proxy.
+
+mod authorization;
+mod bad_input;
+mod forward_auth;
+mod headers;
+mod lifecycle;
+mod paths;
+mod raw;
+mod refusals;
+mod transport;
+mod web;

@@ -1,0 +1,122 @@
+//! HTTP by hand, for what a well-behaved client or server would not send.
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+
+use crate::support::*;
+
+/// `/open` needs no credential, and `/api` needs a token.
+pub const ROUTES: &str = r#"routes = [
+    { path = "/open", kind = "public", backend = "{backend}" },
+    { path = "/api", backend = "{backend}" },
+]
+"#;
+
+pub const WEBSOCKET: &str = "Connection: Upgrade\r\nUpgrade: websocket\r\n\
+    Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n";
+
+pub struct Wire(TcpStream);
+
+impl Wire {
+    pub async fn to(gateway: &Gateway) -> Self {
+        Self(
+            TcpStream::connect(("127.0.0.1", gateway.port.number))
+                .await
+                .unwrap(),
+        )
+    }
+
+    /// Connects and sends a request's head. Each of `headers` ends in CRLF.
+    pub async fn ask(gateway: &Gateway, method_and_target: &str, headers: &str) -> Self {
+        let mut wire = Self::to(gateway).await;
+        wire.send(&format!(
+            "{method_and_target} HTTP/1.1\r\nHost: gate\r\n{headers}\r\n"
+        ))
+        .await;
+        wire
+    }
+
+    /// False once the other side is gone.
+    pub async fn send(&mut self, text: &str) -> bool {
+        self.0.write_all(text.as_bytes()).await.is_ok()
+    }
+
+    /// Reads through `end`, or to the end of the connection.
+    pub async fn until(&mut self, end: &str) -> String {
+        let mut read = Vec::new();
+        while !read.ends_with(end.as_bytes()) {
+            match timeout(PATIENCE, self.0.read_u8())
+                .await
+                .expect("more, or the end")
+            {
+                Ok(byte) => read.push(byte),
+                Err(_) => break,
+            }
+        }
+        String::from_utf8_lossy(&read).into_owned()
+    }
+
+    pub async fn head(&mut self) -> String {
+        self.until("\r\n\r\n").await
+    }
+
+    pub async fn status(&mut self) -> u16 {
+        let head = self.head().await;
+        head.split(' ')
+            .nth(1)
+            .expect("a status line")
+            .parse()
+            .unwrap()
+    }
+
+    /// Waits for the connection to end.
+    pub async fn rest(&mut self) -> String {
+        self.until("never sent").await
+    }
+}
+
+/// A backend that the test speaks for, behind the route `/open`, and `/api` for tokens.
+pub struct Puppet {
+    listener: TcpListener,
+    _port: Port,
+    pub gateway: Gateway,
+    _provider: Provider,
+}
+
+impl Puppet {
+    pub async fn start() -> Self {
+        let (port, provider) = (Port::reserve(), Provider::start());
+        let listener = port.bind().unwrap().listen(16).unwrap();
+        let url = format!("http://127.0.0.1:{}", port.number);
+        let gateway = Setup::new(ROUTES)
+            .provider(&provider)
+            .var("backend", &url)
+            .start()
+            .await;
+        Self {
+            listener,
+            _port: port,
+            gateway,
+            _provider: provider,
+        }
+    }
+
+    pub async fn accept(&self) -> Wire {
+        Wire(
+            timeout(PATIENCE, self.listener.accept())
+                .await
+                .unwrap()
+                .unwrap()
+                .0,
+        )
+    }
+
+    /// A client's connection, and the backend's with the request's head read.
+    pub async fn exchange(&self, method_and_target: &str, headers: &str) -> (Wire, Wire) {
+        let client = Wire::ask(&self.gateway, method_and_target, headers).await;
+        let mut backend = self.accept().await;
+        backend.head().await;
+        (client, backend)
+    }
+}

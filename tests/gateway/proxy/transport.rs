@@ -1,0 +1,259 @@
+//! Protocols, streaming, retries, and backends at fault.
+
+use axum::body::Body;
+use futures_util::StreamExt;
+use http::Version;
+
+use super::raw::{Puppet, ROUTES, WEBSOCKET, Wire};
+use crate::support::*;
+
+const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
+const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
+const SWITCHING: &str =
+    "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+
+#[tokio::test]
+async fn either_version_reaches_either_version_with_or_without_tls() {
+    let (plain, secure) = (Backend::start(), Backend::start_tls(&CA.loopback()));
+    let routes = r#"
+        ca_file = "ca.pem"
+        routes = [
+            { path = "/one", kind = "public", backend = "{backend}" },
+            { path = "/h2c", kind = "public", backend = "{backend}", backend_http2 = true },
+            { path = "/tls", kind = "public", backend = "{secure}" },
+        ]
+    "#;
+    for tls in ["", "tls = { cert_file = 'cert.pem', key_file = 'key.pem' }"] {
+        let setup = Setup::new(&format!("{routes}{tls}")).backend(&plain);
+        let gateway = setup.var("secure", &secure.url).start().await;
+        for client in [
+            http_client().http1_only(),
+            http_client().http2_prior_knowledge(),
+        ] {
+            let client = client.build().unwrap();
+            for (path, backend, version) in [
+                ("/one", &plain, Version::HTTP_11),
+                ("/h2c", &plain, Version::HTTP_2),
+                ("/tls", &secure, Version::HTTP_2),
+            ] {
+                let reply = Call(client.post(gateway.url(path))).body("hello").await;
+                assert_eq!(reply.expect(200).json()["body"], "hello");
+                assert_eq!(backend.last(path).version, version);
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_backend_with_an_unknown_certificate_is_not_spoken_to() {
+    let backend = Backend::start_tls(&Authority::generate().loopback());
+    let config =
+        "ca_file = 'ca.pem'\nroutes = [{ path = '/', kind = 'public', backend = '{backend}' }]";
+    let gateway = Setup::new(config).backend(&backend).start().await;
+    gateway.get("/x").await.expect_error(502, "bad_gateway");
+    assert_eq!(backend.calls(ANY_PATH), 0);
+}
+
+#[tokio::test]
+async fn bodies_stream_both_ways_and_trailers_lose_forged_headers() {
+    let puppet = Puppet::start().await;
+    let head = "Transfer-Encoding: chunked\r\nTE: trailers\r\nTrailer: X-Sum, X-Forwarded-User\r\n";
+    let (mut client, mut backend) = puppet.exchange("POST /open", head).await;
+    backend
+        .send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: grpc-status\r\n\r\n")
+        .await;
+    assert_eq!(client.status().await, 200);
+    client.send("4\r\nping\r\n").await;
+    assert!(backend.until("ping").await.ends_with("ping"));
+    backend.send("4\r\npong\r\n").await;
+    assert!(client.until("pong").await.ends_with("pong"));
+
+    client
+        .send("0\r\nX-Sum: 7\r\nX-Forwarded-User: forged\r\n\r\n")
+        .await;
+    assert_eq!(backend.head().await, "\r\n0\r\nx-sum: 7\r\n\r\n");
+    backend.send("0\r\ngrpc-status: 0\r\n\r\n").await;
+    assert_eq!(client.head().await, "\r\n0\r\ngrpc-status: 0\r\n\r\n");
+}
+
+#[tokio::test]
+async fn a_client_that_does_not_read_holds_the_backend_back() {
+    const MIB: usize = 1 << 20;
+    let world = World::start(ROUTES).await;
+    let (made, mut making) = tokio::sync::watch::channel(0);
+    world.backend.on("/open/big", move |_| {
+        let made = made.clone();
+        let pieces = futures_util::stream::iter(0..256).map(move |_| {
+            made.send_modify(|count| *count += 1);
+            Ok::<_, std::convert::Infallible>(vec![0_u8; MIB])
+        });
+        response(200, &[], Body::from_stream(pieces))
+    });
+    let mut stream = world.gateway.get("/open/big").stream().await;
+    while tokio::time::timeout(Duration::from_millis(300), making.changed())
+        .await
+        .is_ok()
+    {}
+    assert!(
+        *making.borrow() < 128,
+        "the gateway took {} MiB",
+        *making.borrow()
+    );
+    let mut length = 0;
+    while let Some(chunk) = stream.response.chunk().await.unwrap() {
+        length += chunk.len();
+    }
+    assert_eq!(length, 256 * MIB);
+}
+
+#[tokio::test]
+async fn when_the_client_leaves_the_backends_request_is_dropped() {
+    let puppet = Puppet::start().await;
+    let (client, mut backend) = puppet.exchange("GET /open/waiting", "").await;
+    drop(client);
+    assert_eq!(backend.rest().await, "");
+
+    let (mut client, mut backend) = puppet.exchange("GET /open/streaming", "").await;
+    backend.send(CHUNKED).await;
+    assert_eq!(client.status().await, 200);
+    drop(client);
+    assert_eq!(backend.rest().await, "");
+}
+
+#[tokio::test]
+async fn only_a_request_that_is_safe_to_repeat_is_retried() {
+    let puppet = Puppet::start().await;
+    let (mut client, mut backend) = puppet.exchange("GET /open", "").await;
+    backend.send(OK).await;
+    assert_eq!(client.status().await, 200);
+
+    client
+        .send("GET /open/again HTTP/1.1\r\nHost: gate\r\n\r\n")
+        .await;
+    assert!(backend.head().await.starts_with("GET /open/again"));
+    drop(backend);
+    let mut backend = puppet.accept().await;
+    assert!(backend.head().await.starts_with("GET /open/again"));
+    backend.send(OK).await;
+    assert_eq!(client.status().await, 200);
+
+    client
+        .send("POST /open/once HTTP/1.1\r\nHost: gate\r\n\r\n")
+        .await;
+    // After a long rest the gateway prefers a new connection for a POST.
+    if backend.head().await.is_empty() {
+        puppet.accept().await.head().await;
+    }
+    drop(backend);
+    assert_eq!(client.status().await, 502);
+}
+
+#[tokio::test]
+async fn a_backend_that_closes_idle_connections_causes_no_errors() {
+    let world = World::start(ROUTES).await;
+    for _ in 0..5 {
+        world.gateway.post("/open").body("once").await.expect(200);
+        world.backend.stop().await;
+        world.backend.resume();
+    }
+    assert_eq!(world.backend.calls("/open"), 5);
+}
+
+#[tokio::test]
+async fn a_backend_that_is_down_or_slow_harms_its_own_route_only() {
+    let (well, ill) = (Backend::start(), Backend::start());
+    let config = r#"routes = [
+        { path = "/well", kind = "public", backend = "{backend}" },
+        { path = "/ill", kind = "public", backend = "{ill}", timeout = "1s" },
+    ]"#;
+    let gateway = Setup::new(config)
+        .backend(&well)
+        .var("ill", &ill.url)
+        .start()
+        .await;
+    let _held = ill.gate("/ill");
+    let (slow, other) = tokio::join!(
+        gateway.get("/ill").attempt(),
+        gateway.get("/well").attempt()
+    );
+    slow.unwrap().expect_error(504, "gateway_timeout");
+    other.unwrap().expect(200);
+
+    ill.stop().await;
+    let down = gateway.get("/ill").await;
+    assert!(
+        !down
+            .expect_error(502, "bad_gateway")
+            .body
+            .contains("127.0.0.1")
+    );
+    gateway.get("/well").await.expect(200);
+}
+
+#[tokio::test]
+async fn the_timeout_spares_an_upload_that_goes_on_and_blames_one_that_stalls() {
+    let config =
+        r#"routes = [{ path = "/", kind = "public", backend = "{backend}", timeout = "3s" }]"#;
+    let world = World::start(config).await;
+    let mut stalled = Wire::ask(&world.gateway, "PUT /stalled", "Content-Length: 20\r\n").await;
+    let mut steady = Wire::ask(&world.gateway, "PUT /steady", "Content-Length: 20\r\n").await;
+    for _ in 0..20 {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        steady.send("x").await;
+    }
+    assert_eq!((steady.status().await, stalled.status().await), (200, 408));
+}
+
+#[tokio::test]
+async fn revoking_a_session_closes_its_streams_sockets_and_waiting_requests() {
+    let puppet = Puppet::start().await;
+    let client = Client::register(&puppet.gateway).await;
+    let tokens = client.sign_in().await;
+    let bearer = format!("Authorization: Bearer {}\r\n", tokens.access);
+    let (mut waiting, mut waited_for) = puppet.exchange("GET /api/poll", &bearer).await;
+    let (mut stream, mut source) = puppet.exchange("GET /api/events", &bearer).await;
+    source.send(CHUNKED).await;
+    assert_eq!(stream.status().await, 200);
+    let (mut socket, mut far_end) = puppet
+        .exchange("GET /api/socket", &format!("{bearer}{WEBSOCKET}"))
+        .await;
+    far_end.send(SWITCHING).await;
+    assert_eq!(socket.status().await, 101);
+    socket.send("up").await;
+    far_end.send("down").await;
+    assert_eq!(
+        [far_end.until("up").await, socket.until("down").await],
+        ["up", "down"]
+    );
+
+    client.revoke(&tokens.refresh).await.expect(200);
+    assert_eq!(waiting.status().await, 401);
+    for wire in [
+        &mut stream,
+        &mut source,
+        &mut socket,
+        &mut far_end,
+        &mut waited_for,
+    ] {
+        assert_eq!(wire.rest().await, "");
+    }
+}
+
+#[tokio::test]
+async fn only_a_websocket_may_be_upgraded_to() {
+    let puppet = Puppet::start().await;
+    let headers = "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AA\r\n";
+    let mut client = Wire::ask(&puppet.gateway, "GET /open", headers).await;
+    let mut backend = puppet.accept().await;
+    let head = backend.head().await;
+    assert!(
+        !head.contains("h2c") && !head.contains("http2-settings"),
+        "{head}"
+    );
+    backend.send(SWITCHING).await;
+    assert_eq!(client.status().await, 502);
+
+    let (mut client, mut backend) = puppet.exchange("GET /open", WEBSOCKET).await;
+    backend.send(&SWITCHING.replace("websocket", "h2c")).await;
+    assert_eq!(client.status().await, 502);
+}
