@@ -6,6 +6,8 @@ mod ring;
 mod schedule;
 mod signing;
 mod strict;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

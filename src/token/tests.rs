@@ -1,0 +1,316 @@
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::clock::Timestamp;
+use crate::seal::base64url;
+
+const NOW: u64 = 1_000_000;
+const SKEW: u64 = 60;
+
+struct Issuer {
+    key: SigningKey,
+    keys: KeySet,
+}
+
+impl Issuer {
+    fn new(algorithm: Algorithm) -> Self {
+        let key = SigningKey::generate(algorithm).unwrap();
+        let keys = KeySet::from_jwks(&json!({ "keys": [key.public_jwk()] })).unwrap();
+        Self { key, keys }
+    }
+
+    /// A good strict token, with patches in which a null removes a member.
+    fn token(&self, header: &Value, claims: &Value) -> String {
+        let alg = self.key.public_jwk()["alg"].clone();
+        let header = patched(
+            json!({ "typ": "at+jwt", "alg": alg, "kid": self.key.id() }),
+            header,
+        );
+        self.key
+            .sign_parts(header.as_bytes(), payload(claims).as_bytes())
+            .unwrap()
+    }
+
+    fn verify(&self, text: &str) -> Result<Verified, Invalid> {
+        let expected = Expected {
+            issuers: &["https://issuer.example"],
+            audiences: &["api"],
+            now: Timestamp::from_seconds(NOW),
+            skew: Duration::from_secs(SKEW),
+        };
+        Unverified::parse(text, 8192)?.verify(&self.keys, &expected)
+    }
+}
+
+fn payload(patch: &Value) -> String {
+    let good = json!({
+        "iss": "https://issuer.example", "aud": "api", "sub": "ann", "iat": NOW, "exp": NOW + 600,
+        "jti": "1", "client_id": "app", "cat": "access",
+    });
+    patched(good, patch)
+}
+
+fn patched(mut base: Value, patch: &Value) -> String {
+    let members = base.as_object_mut().unwrap();
+    members.extend(patch.as_object().unwrap().clone());
+    members.retain(|_, value| !value.is_null());
+    base.to_string()
+}
+
+#[test]
+fn each_algorithm_signs_what_its_stored_key_verifies() {
+    for algorithm in [Algorithm::ES256, Algorithm::EdDSA, Algorithm::RS256] {
+        let issuer = Issuer::new(algorithm);
+        let restored = SigningKey::from_pkcs8(algorithm, &issuer.key.to_pkcs8().unwrap()).unwrap();
+        let claims: Value = serde_json::from_str(&payload(&json!({}))).unwrap();
+        let verified = issuer
+            .verify(&restored.sign("at+jwt", &claims).unwrap())
+            .unwrap();
+        assert_eq!(AccessToken::new(verified).unwrap().client_id(), "app");
+    }
+}
+
+#[test]
+fn the_header_cannot_choose_how_a_token_is_verified() {
+    let issuer = Issuer::new(Algorithm::ES256);
+    for (header, expected) in [
+        (json!({}), Ok(())),
+        (json!({ "kid": null }), Ok(())),
+        (json!({ "kid": "other" }), Err(Invalid::UnknownKey)),
+        (json!({ "kid": 7 }), Err(Invalid::Header)),
+        (json!({ "alg": null }), Err(Invalid::Algorithm)),
+        (json!({ "alg": "none" }), Err(Invalid::Algorithm)),
+        (json!({ "alg": "HS256" }), Err(Invalid::Algorithm)),
+        (json!({ "alg": "es256" }), Err(Invalid::Algorithm)),
+        (json!({ "alg": "ES384" }), Err(Invalid::Algorithm)),
+        (json!({ "alg": "RS256" }), Err(Invalid::Algorithm)),
+        (json!({ "crit": ["exp"] }), Err(Invalid::Header)),
+        (json!({ "b64": false }), Err(Invalid::Header)),
+        (json!({ "enc": "A128GCM" }), Err(Invalid::Header)),
+        (json!({ "zip": "DEF" }), Err(Invalid::Header)),
+        (json!({ "cty": "JWT" }), Err(Invalid::Header)),
+        (json!({ "cty": "application/jwt" }), Err(Invalid::Header)),
+    ] {
+        let verdict = issuer.verify(&issuer.token(&header, &json!({})));
+        assert_eq!(verdict.map(drop), expected, "{header}");
+    }
+
+    let forger = Issuer::new(Algorithm::ES256);
+    let own_key = json!({ "kid": issuer.key.id(), "jwk": forger.key.public_jwk() });
+    let verdict = issuer.verify(&forger.token(&own_key, &json!({})));
+    assert_eq!(verdict.map(drop), Err(Invalid::Signature));
+}
+
+#[test]
+fn times_issuer_and_audience_are_held_to_their_bounds() {
+    let issuer = Issuer::new(Algorithm::ES256);
+    for (claims, expected) in [
+        (json!({ "exp": NOW - SKEW + 1 }), Ok(())),
+        (json!({ "exp": NOW - SKEW }), Err(Invalid::Expired)),
+        (json!({ "exp": 1_000_000.5 }), Ok(())),
+        (json!({ "exp": null }), Err(Invalid::Claim("exp"))),
+        (json!({ "exp": "2000000" }), Err(Invalid::Claim("exp"))),
+        (json!({ "exp": -1 }), Err(Invalid::Claim("exp"))),
+        (json!({ "exp": 1e300 }), Err(Invalid::Claim("exp"))),
+        (json!({ "nbf": NOW + SKEW }), Ok(())),
+        (json!({ "nbf": NOW + SKEW + 1 }), Err(Invalid::NotYetValid)),
+        (json!({ "nbf": "0" }), Err(Invalid::Claim("nbf"))),
+        (json!({ "iat": NOW + SKEW }), Ok(())),
+        (json!({ "iat": NOW + SKEW + 1 }), Err(Invalid::NotYetValid)),
+        (json!({ "iat": true }), Err(Invalid::Claim("iat"))),
+        (json!({ "iss": null }), Err(Invalid::Issuer)),
+        (
+            json!({ "iss": "https://issuer.example/" }),
+            Err(Invalid::Issuer),
+        ),
+        (
+            json!({ "iss": ["https://issuer.example"] }),
+            Err(Invalid::Issuer),
+        ),
+        (json!({ "aud": ["other", "api"] }), Ok(())),
+        (json!({ "aud": "API" }), Err(Invalid::Audience)),
+        (json!({ "aud": [] }), Err(Invalid::Audience)),
+        (json!({ "aud": null }), Err(Invalid::Audience)),
+        // The first failure is the one that is told.
+        (
+            json!({ "exp": 1, "iss": "x", "aud": "x" }),
+            Err(Invalid::Expired),
+        ),
+        (json!({ "iss": "x", "aud": "x" }), Err(Invalid::Issuer)),
+        (json!({ "pad": "x".repeat(8192) }), Err(Invalid::TooLarge)),
+    ] {
+        let verdict = issuer.verify(&issuer.token(&json!({}), &claims));
+        assert_eq!(verdict.map(drop), expected, "{claims}");
+    }
+}
+
+#[test]
+fn a_token_has_one_spelling_and_one_reading() {
+    let issuer = Issuer::new(Algorithm::ES256);
+    let good = issuer.token(&json!({}), &json!({}));
+    let signed =
+        |header: &str, claims: &str| issuer.key.sign_parts(header.as_bytes(), claims.as_bytes());
+    let (header, claims) = (r#"{"alg":"ES256"}"#, payload(&json!({})));
+    issuer.verify(&signed(header, &claims).unwrap()).unwrap();
+    for bad in [
+        format!("{good}=="),
+        format!("{good}."),
+        format!(" {good}"),
+        format!("{good}.{}.{}", base64url("a"), base64url("b")),
+        signed(r#"{"alg":"none","alg":"ES256"}"#, &claims).unwrap(),
+        signed(header, &claims.replacen('{', r#"{"s\u0075b":"root","#, 1)).unwrap(),
+        signed(
+            header,
+            &claims.replacen('{', r#"{"act":{"sub":"a","sub":"b"},"#, 1),
+        )
+        .unwrap(),
+        signed(header, "[]").unwrap(),
+    ] {
+        assert_eq!(
+            issuer.verify(&bad).map(drop),
+            Err(Invalid::Malformed),
+            "{bad}"
+        );
+    }
+}
+
+#[test]
+fn the_strict_profile_is_held_on_both_sides_of_each_bound() {
+    let issuer = Issuer::new(Algorithm::ES256);
+    let strict = |header: &Value, claims: &Value| {
+        AccessToken::new(issuer.verify(&issuer.token(header, claims)).unwrap()).err()
+    };
+    for (header, expected) in [
+        (json!({ "typ": "application/at+jwt" }), None),
+        (json!({ "typ": "JWT" }), Some(Invalid::Claim("typ"))),
+        (json!({ "typ": null }), Some(Invalid::Claim("typ"))),
+        (json!({ "kid": null }), Some(Invalid::UnknownKey)),
+        (json!({ "x5t": "a" }), Some(Invalid::Header)),
+    ] {
+        assert_eq!(strict(&header, &json!({})), expected, "{header}");
+    }
+
+    let scopes = |count: usize| (0..count).map(|n| format!("s{n}")).collect::<Vec<_>>();
+    let actors = |depth| (0..depth).fold(json!({}), |inner, _| json!({ "act": inner }));
+    for (claims, fault) in [
+        (json!({ "jti": null }), Some("jti")),
+        (json!({ "jti": "" }), Some("jti")),
+        (json!({ "client_id": null }), Some("client_id")),
+        (json!({ "iat": null }), Some("iat")),
+        (json!({ "exp": NOW + 86_400 }), None),
+        (json!({ "exp": NOW + 86_401 }), Some("exp")),
+        (json!({ "cat": null }), Some("cat")),
+        (json!({ "cat": "id" }), Some("cat")),
+        (json!({ "cat": "backend" }), Some("cat")),
+        (json!({ "account_type": "human" }), None),
+        (json!({ "account_type": "ai_agent" }), None),
+        (json!({ "account_type": "robot" }), Some("account_type")),
+        (json!({ "caps": ["a"] }), None),
+        (json!({ "caps": "a" }), Some("caps")),
+        (json!({ "caps": [1] }), Some("caps")),
+        (json!({ "scopes": scopes(256) }), None),
+        (json!({ "scopes": scopes(257) }), Some("scopes")),
+        (json!({ "scopes": "a" }), Some("scopes")),
+        (json!({ "scope": scopes(256).join(" ") }), None),
+        (json!({ "scope": scopes(257).join(" ") }), Some("scope")),
+        (
+            json!({ "scopes": scopes(256), "scope": "another" }),
+            Some("scopes"),
+        ),
+        (json!({ "dlg_depth": 4 }), None),
+        (json!({ "dlg_depth": 5 }), Some("dlg_depth")),
+        (json!({ "dlg_depth": -1 }), Some("dlg_depth")),
+        (actors(4), None),
+        (actors(5), Some("act")),
+        (json!({ "admin": "true" }), Some("admin")),
+        (json!({ "cid": 1 }), Some("cid")),
+    ] {
+        assert_eq!(
+            strict(&json!({}), &claims),
+            fault.map(Invalid::Claim),
+            "{claims}"
+        );
+    }
+}
+
+#[test]
+fn a_key_set_keeps_only_public_keys_that_are_for_signatures() {
+    let jwk = SigningKey::generate(Algorithm::ES256).unwrap().public_jwk();
+    let usable = |patch: Value| {
+        let member: Value = serde_json::from_str(&patched(jwk.clone(), &patch)).unwrap();
+        KeySet::from_jwks(&json!({ "keys": [member] }))
+            .unwrap()
+            .usable()
+    };
+    assert_eq!(usable(json!({ "alg": null, "use": null })), 1);
+    assert_eq!(usable(json!({ "key_ops": ["verify"] })), 1);
+    for patch in [
+        json!({ "use": "enc" }),
+        json!({ "key_ops": ["encrypt"] }),
+        json!({ "alg": "ECDH-ES" }),
+        json!({ "alg": "RS256" }),
+        json!({ "kty": "AKP" }),
+        json!({ "kty": "oct", "k": "c2VjcmV0", "alg": "HS256" }),
+    ] {
+        assert_eq!(usable(patch.clone()), 0, "{patch}");
+    }
+    let keys = KeySet::from_jwks(&json!({ "keys": [jwk] })).unwrap();
+    assert_eq!(keys.only(&[Algorithm::RS256]).usable(), 0);
+}
+
+#[test]
+fn a_private_key_is_not_taken_for_a_public_one() {
+    let der = SigningKey::generate(Algorithm::ES256)
+        .unwrap()
+        .to_pkcs8()
+        .unwrap();
+    let label = "PRIVATE KEY-----";
+    let pem = format!(
+        "-----BEGIN {label}\n{}\n-----END {label}\n",
+        STANDARD.encode(der)
+    );
+    assert!(KeySet::from_pem(&pem).is_none());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn no_change_to_a_good_token_is_accepted(
+        at in any::<Index>(),
+        removed in 0..3usize,
+        inserted in "[A-Za-z0-9_.=+/ -]{0,2}",
+    ) {
+        static GOOD: std::sync::LazyLock<(Issuer, String)> = std::sync::LazyLock::new(|| {
+            let issuer = Issuer::new(Algorithm::ES256);
+            let token = issuer.token(&json!({}), &json!({}));
+            (issuer, token)
+        });
+        let (issuer, good) = &*GOOD;
+        let (mut changed, at) = (good.clone(), at.index(good.len() + 1));
+        changed.replace_range(at..good.len().min(at + removed), &inserted);
+        prop_assert_eq!(issuer.verify(&changed).is_ok(), changed == *good);
+    }
+
+    #[test]
+    fn no_bytes_make_the_reader_panic_or_pass(
+        text in any::<String>(),
+        header in r#"\{"alg":"(ES256|RS256|EdDSA)"(,"(kid|typ|cty)":(1|"\PC{0,4}"|\[\]))?\}"#,
+        claims in prop_oneof![any::<Vec<u8>>(), Just(payload(&json!({})).into_bytes())],
+        signature in prop::collection::vec(any::<u8>(), 0..80),
+    ) {
+        static ISSUER: std::sync::LazyLock<Issuer> = std::sync::LazyLock::new(|| Issuer::new(Algorithm::ES256));
+        let shaped = [base64url(header), base64url(claims), base64url(signature)].join(".");
+        prop_assert!(ISSUER.verify(&text).is_err() && ISSUER.verify(&shaped).is_err());
+    }
+}
