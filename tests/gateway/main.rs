@@ -2,8 +2,10 @@
 
 #![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
 
+mod clients;
 mod manual;
 mod observability;
+mod providers;
 mod proxy;
 mod setup;
 mod support;

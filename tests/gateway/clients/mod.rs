@@ -1,0 +1,76 @@
+//! Clients that bring their own metadata or keys, and the well-known MCP clients.
+
+mod assertions;
+mod documents;
+mod mcp_hosts;
+
+use crate::support::*;
+
+const DOCUMENT: &str = "/oauth/client.json";
+const KEYS: &str = "/oauth/jwks.json";
+const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
+
+/// A loopback host has to be listed, since it is not public.
+const TRUSTING_LOCALHOST: &str = "ca_file = 'ca.pem'\noauth.metadata_hosts = ['localhost']\n";
+
+/// A client's own web site, with its metadata document and its keys.
+struct Site {
+    server: Server,
+    key: Key,
+}
+
+impl Site {
+    fn start() -> Self {
+        Self::with_key(Key::generate())
+    }
+
+    fn with_key(key: Key) -> Self {
+        let server = Server::start(Some(&CA.loopback()));
+        server.answer(KEYS, 200, json!({"keys": [key.jwk()]}));
+        let site = Self { server, key };
+        site.publish(&json!({}));
+        site
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.server.url)
+    }
+
+    /// `changes` to a public client's document for the id `path`.
+    fn document(&self, path: &str, changes: &Value) -> Value {
+        let usual = json!({
+            "client_id": self.url(path),
+            "client_name": "Published client",
+            "redirect_uris": [REDIRECT_URI],
+            "grant_types": ["authorization_code", "refresh_token"],
+            "response_types": ["code"],
+            "token_endpoint_auth_method": "none",
+        });
+        patched(usual, changes)
+    }
+
+    fn publish(&self, patch: &Value) {
+        let document = self.document(DOCUMENT, patch);
+        self.server.answer(DOCUMENT, 200, document);
+    }
+
+    fn client(&self, world: &World) -> Client {
+        Client::known(&world.gateway, &self.url(DOCUMENT))
+    }
+}
+
+/// `patch` on the claims of a good assertion.
+fn assertion_claims(client: &Client, patch: &Value) -> Value {
+    let usual = json!({
+        "iss": client.id, "sub": client.id, "aud": client.gateway.public("/oauth/token"),
+        "iat": now(), "exp": now() + 300, "jti": random("jti"),
+    });
+    patched(usual, patch)
+}
+
+fn asserting(assertion: &str) -> [(&str, &str); 2] {
+    [
+        ("client_assertion_type", JWT_BEARER),
+        ("client_assertion", assertion),
+    ]
+}

@@ -1,0 +1,134 @@
+//! What discovery decides, and what the config overrides.
+
+use super::*;
+
+async fn discovering(table: &str, patch: Value) -> World {
+    let world = world_with(table).await;
+    world.provider.set(|settings| settings.discovery = patch);
+    world
+}
+
+#[tokio::test]
+async fn a_document_that_cannot_be_trusted_sends_nobody_anywhere() {
+    let elsewhere = Server::start(None);
+    for (patch, cause) in [
+        (json!({"issuer": elsewhere.url}), "not the configured"),
+        (json!({"token_endpoint": null}), "no `token_endpoint`"),
+        (
+            json!({"authorization_endpoint": "javascript:go()"}),
+            "not an https URL",
+        ),
+    ] {
+        let world = discovering("", patch).await;
+        attempt(&world).await.expect_page(502);
+        world.gateway.logged(cause).await;
+        assert_eq!(world.provider.calls("/authorize"), 0);
+    }
+}
+
+#[tokio::test]
+async fn sign_ins_share_one_fetch() {
+    let world = world_with("").await;
+
+    futures_util::future::join_all((0..5).map(|_| world.sign_in())).await;
+
+    assert_eq!(world.provider.calls(DISCOVERY), 1);
+    assert_eq!(world.provider.calls("/jwks"), 1);
+}
+
+#[tokio::test]
+async fn a_plain_oauth_document_serves_too() {
+    let world = world_with("issuer = '{provider}/tenant/'").await;
+    let provider = &world.provider;
+    provider.set(|settings| settings.issuer.push_str("/tenant"));
+    let path = "/.well-known/oauth-authorization-server/tenant";
+    publish_discovery(provider, path, &json!({})).await;
+
+    attempt(&world).await.code();
+}
+
+#[tokio::test]
+async fn a_configured_url_beats_a_discovered_one() {
+    let world = world_with("userinfo_url = '{provider}/me'").await;
+    let claims = json!({"sub": "ann", "floor": "3"});
+    world.provider.answer("/me", 200, claims);
+
+    let (_, tokens) = world.sign_in().await;
+
+    assert_eq!(tokens.claims()["floor"], "3");
+    assert_eq!(world.provider.calls("/userinfo"), 0);
+}
+
+#[tokio::test]
+async fn with_the_three_main_urls_configured_nothing_is_discovered() {
+    let table = "authorization_url = '{provider}/authorize'\ntoken_url = '{provider}/token'\n\
+                 jwks_url = '{provider}/jwks'";
+    let world = world_with(table).await;
+
+    attempt(&world).await.code();
+
+    assert_eq!(world.provider.calls(DISCOVERY), 0);
+}
+
+#[tokio::test]
+async fn offline_access_is_asked_for_with_consent_where_it_is_listed_or_set() {
+    for (table, listed, expected) in [
+        ("", "offline_access", true),
+        ("", "openid", false),
+        ("offline_access = true", "openid", true),
+        ("offline_access = false", "offline_access", false),
+    ] {
+        let world = discovering(table, json!({"scopes_supported": [listed]})).await;
+        world.sign_in().await;
+        let scope = asked(&world, "scope").unwrap();
+        assert_eq!(scope.contains("offline_access"), expected, "{table}");
+        let prompt = asked(&world, "prompt");
+        assert_eq!(prompt.as_deref(), expected.then_some("consent"), "{table}");
+    }
+}
+
+#[tokio::test]
+async fn the_secret_travels_as_discovery_or_the_config_says() {
+    let (basic, post) = ("client_secret_basic", "client_secret_post");
+    for (table, methods, in_body) in [
+        ("", json!([post, basic]), false),
+        ("", Value::Null, false),
+        ("", json!([post]), true),
+        ("token_auth = 'basic'", json!([post]), false),
+        ("token_auth = 'post'", json!([basic]), true),
+    ] {
+        let patch = json!({"token_endpoint_auth_methods_supported": methods});
+        let world = discovering(table, patch).await;
+        world.sign_in().await;
+        let seen = world.provider.last("/token");
+        assert_eq!(seen.param("client_secret").is_some(), in_body, "{table}");
+        assert_eq!(seen.header("authorization").is_empty(), in_body, "{table}");
+    }
+}
+
+#[tokio::test]
+async fn a_public_upstream_client_sends_its_id_alone() {
+    let world = world_with("token_auth = 'none'\nclient_secret = '<omit>'").await;
+    let provider = &world.provider;
+    provider.set(|settings| settings.client_secret.clear());
+
+    world.sign_in().await;
+
+    let seen = provider.last("/token");
+    assert_eq!(seen.param("client_id").unwrap(), UPSTREAM_CLIENT);
+    assert_eq!(seen.param("client_secret"), None);
+}
+
+#[tokio::test]
+async fn a_clients_hints_are_passed_on_below_the_operators_parameters() {
+    let hints = [("login_hint", "ann@example.com"), ("prompt", "login")];
+    let world = world_with("offline_access = false").await;
+    world.sign_in_with(&hints).await;
+    assert_eq!(asked(&world, "login_hint").unwrap(), "ann@example.com");
+    assert_eq!(asked(&world, "prompt").unwrap(), "login");
+
+    let world = world_with("authorize_params = { prompt = '', login_hint = 'x' }").await;
+    world.sign_in_with(&hints).await;
+    assert_eq!(asked(&world, "login_hint").unwrap(), "x");
+    assert_eq!(asked(&world, "prompt"), None);
+}

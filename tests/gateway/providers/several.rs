@@ -1,0 +1,108 @@
+//! Several upstreams: the person chooses, and neither can speak for the other.
+
+use super::*;
+
+const TWO: &str = r#"
+routes = [
+    { path = "/api", backend = "{backend}" },
+    { path = "/staff", backend = "{backend}", upstreams = ["corp"] },
+]
+
+[upstreams.corp]
+role_prefix = ""
+
+[upstreams.partner]
+display_name = "Partners & <Friends>"
+issuer = "{partner}"
+client_id = "{client_id}"
+client_secret = "{client_secret}"
+admit = ["*"]
+subject_prefix = "partner:"
+role_prefix = "partner:"
+"#;
+
+async fn two() -> (World, Provider, Client) {
+    let partner = Provider::start();
+    let world = World::with(Setup::new(TWO).var("partner", &partner.url)).await;
+    let client = Client::register(&world.gateway).await;
+    (world, partner, client)
+}
+
+/// A browser that has approved, and the page on which it chooses.
+async fn chooser(client: &Client) -> (Browser, Reply) {
+    let mut browser = Browser::new(&client.gateway);
+    let page = browser.sign_in(&client.authorize_url(&[])).await;
+    (browser, page)
+}
+
+async fn choose(client: &Client, upstream: &str) -> Reply {
+    let (mut browser, page) = chooser(client).await;
+    browser.press(&page, "upstream", upstream).await
+}
+
+async fn sign_in_at(client: &Client, upstream: &str) -> Tokens {
+    let code = choose(client, upstream).await.code();
+    client.redeem(&code, &[]).await.tokens()
+}
+
+#[tokio::test]
+async fn the_same_subject_at_two_upstreams_is_two_people() {
+    let (world, partner, client) = two().await;
+
+    let insider = sign_in_at(&client, "corp").await;
+    let mut outsider = sign_in_at(&client, "partner").await;
+    renew(&client, &mut outsider).await;
+
+    assert_eq!(insider.claims()["sub"], "ann");
+    assert_eq!(outsider.claims()["sub"], "partner:ann");
+    assert_eq!(outsider.claims()["idp"], "partner");
+    assert_eq!(roles(&world, &outsider).await, ["partner:staff"]);
+    assert_eq!((world.provider.refreshes(), partner.refreshes()), (0, 1));
+    assert_eq!(world.gateway.status("/staff", &insider.access).await, 200);
+    let refused = world.gateway.status("/staff", &outsider.access).await;
+    assert!(matches!(refused, 401 | 403), "{refused}");
+}
+
+#[tokio::test]
+async fn the_chooser_shows_names_as_text_and_takes_only_those_it_offers() {
+    let (_world, _partner, client) = two().await;
+
+    let (_, page) = chooser(&client).await;
+
+    page.expect_page(200).expect_text("Friends");
+    assert!(!page.body.contains("<Friends>"));
+    choose(&client, "nobody").await.expect_page(400);
+}
+
+#[tokio::test]
+async fn a_subject_cannot_borrow_the_others_prefix() {
+    let (world, _partner, client) = two().await;
+    world.provider.sign_in_as("partner:ann", &json!({}));
+
+    choose(&client, "corp").await.expect_page(403);
+}
+
+#[tokio::test]
+async fn one_upstreams_answer_is_not_taken_at_the_others_callback() {
+    let (world, partner, client) = two().await;
+    partner.set(|settings| settings.callback = json!({"iss": null}));
+    let (mut browser, page) = chooser(&client).await;
+    let mut step = browser.submit(&page, &[("upstream", "partner")]).await;
+    while !step.location().path().starts_with("/oauth/callback/") {
+        step = browser.get(step.location().as_str()).await;
+    }
+
+    let crossed = step.location().as_str().replace("/partner?", "/corp?");
+    browser.get(&crossed).await.expect_page(400);
+
+    assert_eq!(world.provider.calls("/token") + partner.calls("/token"), 0);
+}
+
+#[tokio::test]
+async fn one_that_is_down_does_not_stop_the_other() {
+    let (_world, partner, client) = two().await;
+    partner.stop().await;
+
+    choose(&client, "partner").await.expect_page(503);
+    choose(&client, "corp").await.code();
+}
