@@ -128,3 +128,48 @@ fn sensitive(text: &str) -> Result<HeaderValue, Error> {
     value.set_sensitive(true);
     Ok(value)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::outbound::tests::{LIMITS, Server};
+
+    fn peer(name: &str) -> Peer {
+        Peer::new(name, LIMITS.timeout, &Outbound::new(None).unwrap())
+    }
+
+    #[tokio::test]
+    async fn a_reply_that_cannot_be_read_counts_as_an_error() {
+        let server = Server::sending("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").await;
+        let read = |reply| reply::successful_object("it", &reply);
+
+        let request = get(&server.url).unwrap();
+        peer("counted")
+            .call("keys", request, read)
+            .await
+            .unwrap_err();
+
+        let sample = r#"upstream_calls_total{upstream="counted",call="keys",outcome="error"} 1"#;
+        assert!(metrics::encode().contains(sample));
+    }
+
+    #[tokio::test]
+    async fn a_provider_is_reached_unless_it_fails() {
+        for (head, expected) in [
+            ("HTTP/1.1 405 X\r\nContent-Length: 0\r\n\r\n", true),
+            ("HTTP/1.1 302 X\r\nContent-Length: 0\r\n\r\n", true),
+            ("HTTP/1.1 502 X\r\nContent-Length: 0\r\n\r\n", false),
+            ("nonsense\r\n\r\n", false),
+        ] {
+            let server = Server::sending(head).await;
+            let reached = peer("reached").reach(&server.url).await;
+            assert_eq!(reached.is_ok(), expected, "{head}");
+        }
+    }
+
+    #[test]
+    fn basic_form_encodes_both_halves() {
+        let header = basic("a:b", &"c d%".into()).unwrap();
+        assert_eq!(header, format!("Basic {}", STANDARD.encode("a%3Ab:c+d%25")));
+    }
+}

@@ -13,15 +13,16 @@ use crate::outbound::Reply;
 const PLACE: &str = "the token endpoint";
 
 /// The errors by which providers say that a code or a refresh token will never work again.
-const DEAD_GRANT: [&str; 8] = [
+const DEAD_GRANT: [&str; 9] = [
     "invalid_grant",
     // GitHub
     "bad_refresh_token",
     "bad_verification_code",
-    // Entra, when a policy wants the person to sign in again
+    // Entra and Auth0, when a policy wants the person to sign in again
     "interaction_required",
     "login_required",
     "consent_required",
+    "mfa_required",
     // Slack
     "invalid_refresh_token",
     "token_revoked",

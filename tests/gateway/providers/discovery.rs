@@ -132,3 +132,19 @@ async fn a_clients_hints_are_passed_on_below_the_operators_parameters() {
     assert_eq!(asked(&world, "login_hint").unwrap(), "x");
     assert_eq!(asked(&world, "prompt"), None);
 }
+
+#[tokio::test]
+async fn calls_go_through_https_proxy() {
+    let (proxy, provider) = (Server::start(None), Server::start(None));
+    // A name for loopback that the gateway does not take for one, and so does not call directly.
+    let authority = format!("provider.localhost:{}", provider.port.number);
+    let setup = Setup::new(&format!("upstreams.corp.issuer = 'https://{authority}'"));
+    let setup = setup.env("HTTPS_PROXY", &proxy.url).env("NO_PROXY", "");
+    let world = World::with(setup).await;
+
+    attempt(&world).await.expect_page(503);
+
+    let tunnel = proxy.last(ANY_PATH);
+    assert_eq!(tunnel.method, "CONNECT");
+    assert_eq!(tunnel.header("host"), authority);
+}
