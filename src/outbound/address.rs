@@ -3,22 +3,11 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{Ipv4Net, Ipv6Net};
-use url::{Host, Url};
 
 pub fn is_public(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(address) => is_public_v4(address),
         IpAddr::V6(address) => is_public_v6(address),
-    }
-}
-
-/// Whether the URL names this machine.
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
-        None => false,
     }
 }
 
@@ -129,16 +118,5 @@ mod tests {
             false,
         );
         assert_all("64:ff9b::11.0.0.1", true);
-    }
-
-    #[test]
-    fn loopback_is_told_by_the_whole_host() {
-        let named = |host| is_loopback(&format!("http://{host}/").parse().unwrap());
-        for host in ["localhost", "LOCALHOST:1", "127.0.0.2", "[::1]"] {
-            assert!(named(host), "{host}");
-        }
-        for host in ["localhost.example", "127.0.0.1.example", "10.0.0.1"] {
-            assert!(!named(host), "{host}");
-        }
     }
 }

@@ -15,7 +15,8 @@ use reqwest::{Client, ClientBuilder, redirect};
 use rustls::ClientConfig;
 use url::Url;
 
-pub use address::is_loopback;
+use crate::config::is_loopback;
+
 pub use error::{Error, Fault, SetupError};
 pub use guarded::Guarded;
 

@@ -7,8 +7,9 @@ use url::Url;
 use super::issuer::IssuerName;
 use super::peer::{self, Peer};
 use super::{Error, reply};
+use crate::config::is_loopback;
 use crate::json::Object;
-use crate::outbound::is_loopback;
+use crate::outbound::Reply;
 use crate::telemetry::printable;
 
 const MAX_ISSUER_SHOWN: usize = 200;
@@ -97,7 +98,7 @@ async fn find(peer: &Peer, issuer: &Url) -> Result<Object, Error> {
     let openid = at(format!("{path}/.well-known/openid-configuration"));
     let oauth = at(format!("/.well-known/oauth-authorization-server{path}"));
     for url in [&openid, &oauth] {
-        let read = |reply: crate::outbound::Reply| match reply.status() {
+        let read = |reply: Reply| match reply.status() {
             StatusCode::NOT_FOUND => Ok(None),
             _ => reply::successful_object("discovery", &reply).map(Some),
         };

@@ -78,3 +78,19 @@ pub fn is_loopback(url: &Url) -> bool {
         None => false,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loopback_is_told_by_the_whole_host() {
+        let named = |host| is_loopback(&format!("http://{host}/").parse().unwrap());
+        for host in ["localhost", "LOCALHOST:1", "127.0.0.2", "[::1]"] {
+            assert!(named(host), "{host}");
+        }
+        for host in ["localhost.example", "127.0.0.1.example", "10.0.0.1"] {
+            assert!(!named(host), "{host}");
+        }
+    }
+}
