@@ -79,8 +79,9 @@ def free_port() -> int:
 
 
 def until(what: str, condition: Callable[[], object], seconds: float = 60) -> None:
-    deadline = time.monotonic() + seconds
+    """Polls quickly at first, so that a short wait can be timed."""
+    started = time.monotonic()
     while not condition():
-        if time.monotonic() > deadline:
+        if time.monotonic() > started + seconds:
             raise BenchError(f"timed out waiting for {what}")
-        time.sleep(0.001)
+        time.sleep(0.001 if time.monotonic() < started + 0.5 else 0.01)

@@ -57,10 +57,7 @@ class Load:
 
     def warm_up(self) -> None:
         """Fills pools and caches: runs until every token has been used."""
-        remaining = len(self.tokens.read_text().splitlines())
-        seconds = 1
-        while self.run(seconds).requests < remaining:
-            seconds *= 2
+        self.during(partial(self._await_requests, len(self.tokens.read_text().splitlines())))
 
     def each_token_once(self, count: int) -> dict[int, int]:
         """How many of `count` responses had each status. The file needs `SPARE_TOKENS` more than that."""
@@ -83,12 +80,15 @@ class Load:
         wrk = self._start_wrk(seconds)
         if work:
             try:
-                served = self.backend.requests_served()
-                until("the load to begin", lambda: self.backend.requests_served() > served + 1000)
+                self._await_requests(4 * self.connections)
                 work()
             finally:
                 wrk.send_signal(signal.SIGINT)
         return _last_line(wrk)
+
+    def _await_requests(self, count: int) -> None:
+        goal = self.backend.requests_served() + count
+        until(f"the backend to be reached by {self._url()}", lambda: self.backend.requests_served() >= goal)
 
     def _start_wrk(self, seconds: int, *options: str) -> subprocess.Popen[str]:
         command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}", "--timeout", "30", "-s", SCRIPT]
