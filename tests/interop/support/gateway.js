@@ -1,8 +1,6 @@
 // The built binary, serving a config that the test wrote.
-import { execFile } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { promisify } from "node:util";
 import { atEnd, temporaryFolder } from "./lifetime.js";
 import { launch, repository } from "./programs.js";
 import { startProvider } from "./provider.js";
@@ -38,8 +36,6 @@ export async function startGateway(config, { url, port } = {}) {
   return {
     url,
     log: program.output,
-    /** Runs another command on the same config, and gives its standard output. */
-    command: async (...args) => (await promisify(execFile)(binary, [...args, "-c", file])).stdout,
     get: (path, token) => fetch(url + path, { headers: { authorization: `Bearer ${token}` } }),
   };
 }

@@ -36,14 +36,15 @@ export async function startProvider({ gatewayUrl, name = "corp", settings = {} }
     issuer = "${url}"
     client_id = "swapgate"
     client_secret = "upstream-secret"
-    admit = ["*@example.com"]`;
+    admit = ["*@example.com"]
+    timeout = "60s"`;
   return { url, oidc, people, grants, upstreamTable };
 }
 
 const FEATURES = {
   devInteractions: { enabled: false },
   backchannelLogout: { enabled: true },
-  revocation: { enabled: true },
+  revocation: { enabled: true, allowedPolicy: (_, client, token) => token.clientId === client.clientId },
   rpInitiatedLogout: {
     logoutSource(context, form) {
       context.body = `<!doctype html>${form}

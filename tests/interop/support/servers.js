@@ -24,7 +24,8 @@ export async function freePort() {
 }
 
 export async function serve(handler) {
-  const server = createServer(handler).listen(0, "127.0.0.1");
+  // Closing an idle connection could cross a POST on its way, which nobody may then repeat.
+  const server = createServer({ keepAliveTimeout: 0 }, handler).listen(0, "127.0.0.1");
   await once(server, "listening");
   atEnd(() => server.close().closeAllConnections());
   return { server, url: `http://127.0.0.1:${server.address().port}` };
