@@ -11,6 +11,7 @@ use url::Url;
 use super::{Failure, Outcome, block_on, print};
 use crate::clock::Clock;
 use crate::config::{self, Config, ConfigFile, Issuer};
+use crate::domain::{Domain, StartError};
 use crate::outbound::Outbound;
 use crate::proxy::{Dialer, Versions};
 use crate::telemetry::printable;
@@ -116,7 +117,7 @@ async fn probe_all(config: &Config) -> Result<Vec<Probe>, Failure> {
         config::Store::Postgres(_) => "postgres",
         config::Store::Redis(_) => "redis",
     };
-    probes.push(probe("store", store, try_store(config, outbound)));
+    probes.push(probe("store", store, try_store(config)));
     for route in &config.routes {
         if let Some(url) = &route.backend {
             probes.push(probe(
@@ -162,18 +163,18 @@ async fn try_issuer(
 }
 
 /// Makes no database: beside one, the missing secret of a first start would count as lost.
-async fn try_store(config: &Config, outbound: &Outbound) -> Result<String, store::StoreError> {
+async fn try_store(config: &Config) -> Result<String, StartError> {
     if config.store == config::Store::Sqlite && !store::has_database(&config.data_dir) {
         return Ok(format!(
             "not made yet; the first start makes it in {}",
             config.data_dir.display()
         ));
     }
-    let sessions = store::open(config, outbound)
-        .await?
-        .count(store::Kind::Session)
-        .await?;
-    Ok(format!("answers; sessions: {sessions}"))
+    let domain = Domain::open(config.clone()).await?;
+    let sessions = domain.records.store().count(store::Kind::Session).await?;
+    Ok(format!(
+        "answers, and the secret fits; sessions: {sessions}"
+    ))
 }
 
 /// Connects and sends no request, since any request might do something there.

@@ -237,6 +237,16 @@ async fn check_online_names_a_store_that_is_down_without_its_password() {
 }
 
 #[tokio::test]
+async fn check_online_finds_a_secret_that_does_not_fit_the_store() {
+    let secret = |letter: &str| format!("secret = '{}'", letter.repeat(32));
+    let mut gateway = Setup::new(&secret("a")).start().await;
+    gateway.cli(&["check", "--online"]).await.expect(0);
+    gateway.configure(&secret("b"));
+    let output = gateway.cli(&["check", "--online"]).await;
+    assert!(output.expect(1).stdout.contains("FAILED  store") && output.stdout.contains("secret"));
+}
+
+#[tokio::test]
 async fn a_config_as_windows_saves_it_runs_with_its_variables() {
     let (provider, backend) = (Provider::start(), Backend::start());
     let setup = Setup::new(
