@@ -9,10 +9,14 @@ use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::{Instant, timeout_at};
 
+use super::held::{self, Held};
 use crate::refusal::{Code, Refusal};
 
 /// A backend may send its headers first, and work for a long time before its body.
 const PATIENCE_WITH_BACKEND: Duration = Duration::from_hours(1);
+
+/// What all bodies may hold together, unless one alone may be more than a quarter of it.
+const MAX_HELD: usize = 256 * 1024 * 1024;
 
 /// Bytes a second. A body that is slower than this, once the patience is spent, is a trickle.
 const MIN_RATE: u64 = 16 * 1024;
@@ -36,6 +40,8 @@ impl Limits {
 pub enum Unread {
     /// The same body, from its start.
     TooLarge(Body),
+    /// Likewise, when other bodies hold all the memory that is set aside.
+    NoRoom(Body),
     TooSlow,
     Broken(axum::Error),
 }
@@ -46,11 +52,17 @@ pub async fn read_request(body: Body, limits: Limits) -> Result<Bytes, Refusal> 
             "the body is larger than `limits.mcp_body_size`, {} bytes",
             limits.size
         )),
+        Unread::NoRoom(_) => no_room(),
         Unread::TooSlow => Code::RequestTimeout.because("the body arrived too slowly"),
         Unread::Broken(error) => Code::InvalidRequest
             .because("the body broke off")
             .caused_by(error),
     })
+}
+
+pub fn no_room() -> Refusal {
+    let refusal = Code::Unavailable.because("too many large MCP messages are being read at once");
+    refusal.retry_after(Duration::from_secs(1))
 }
 
 /// Memory grows with what arrives, never with what `Content-Length` promises.
@@ -59,9 +71,9 @@ pub async fn read(mut body: Body, limits: Limits) -> Result<Bytes, Unread> {
         return Err(Unread::TooLarge(body));
     }
     let start = Instant::now();
-    let mut whole = Vec::new();
+    let mut whole = Held::new(&held::TOTAL, MAX_HELD.max(limits.size.saturating_mul(4)));
     while !body.is_end_stream() {
-        let earned = Duration::from_secs(whole.len() as u64 / MIN_RATE);
+        let earned = Duration::from_secs(whole.size() as u64 / MIN_RATE);
         let deadline = Instant::now().min(start + earned) + limits.patience;
         let frame = timeout_at(deadline, body.frame()).await;
         let Some(frame) = frame.map_err(|_| Unread::TooSlow)? else {
@@ -71,17 +83,22 @@ pub async fn read(mut body: Body, limits: Limits) -> Result<Bytes, Unread> {
             .map_err(Unread::Broken)?
             .into_data()
             .unwrap_or_default();
-        if whole.len() + chunk.len() > limits.size {
-            let begun = stream::iter([Ok(whole.into()), Ok(chunk)]);
-            let again = Body::from_stream(begun.chain(body.into_data_stream()));
-            return Err(Unread::TooLarge(again));
+        if whole.size() + chunk.len() > limits.size {
+            return Err(Unread::TooLarge(rejoined(whole, chunk, body)));
         }
-        if whole.is_empty() && body.is_end_stream() {
+        if whole.size() == 0 && body.is_end_stream() {
             return Ok(chunk);
         }
-        whole.extend_from_slice(&chunk);
+        if !whole.append(&chunk) {
+            return Err(Unread::NoRoom(rejoined(whole, chunk, body)));
+        }
     }
-    Ok(whole.into())
+    Ok(whole.into_bytes())
+}
+
+fn rejoined(start: Held, chunk: Bytes, rest: Body) -> Body {
+    let begun = stream::iter([Ok(start.into_bytes()), Ok(chunk)]);
+    Body::from_stream(begun.chain(rest.into_data_stream()))
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ mod body;
 mod decision;
 mod denial;
 mod events;
+mod held;
 mod lists;
 mod mailbox;
 mod message;

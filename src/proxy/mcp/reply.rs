@@ -101,8 +101,11 @@ impl Exchange {
         }
         let whole = match body::read(body, self.site.limits.of_reply()).await {
             Ok(whole) => whole,
-            Err(Unread::TooLarge(body)) if !self.expects_list() => return Ok(body),
+            Err(Unread::TooLarge(body) | Unread::NoRoom(body)) if !self.expects_list() => {
+                return Ok(body);
+            }
             Err(Unread::TooLarge(_)) => return Err(too_large()),
+            Err(Unread::NoRoom(_)) => return Err(body::no_room()),
             Err(Unread::TooSlow) => {
                 return Err(Code::GatewayTimeout.because("the backend's reply stalled"));
             }
