@@ -3,6 +3,7 @@
 mod check;
 mod clients;
 mod completions;
+mod demo;
 mod failure;
 mod hash_password;
 mod init;
@@ -37,6 +38,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// See it work, with a built-in provider and a sample backend
+    Demo(demo::Args),
     /// Run the gateway. SIGHUP reloads the config, and SIGTERM lets requests finish
     Serve,
     /// Write a first config, and say what to do next
@@ -66,6 +69,7 @@ enum Command {
 pub fn run() -> ExitCode {
     let Cli { config, command } = Cli::parse();
     let outcome: Outcome = match command {
+        Command::Demo(args) => demo::run(&args),
         Command::Init(args) => init::run(&args, &config),
         Command::Check(args) => check::run(&args, &config),
         Command::Login(args) => login::run(args),

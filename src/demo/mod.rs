@@ -1,1 +1,127 @@
+//! The demo: the shipped config on a real gateway, between a stand-in provider and a sample
+//! backend. The gateway cannot tell them from any others.
 
+mod backend;
+mod browser;
+mod notes;
+mod page;
+mod people;
+mod provider;
+mod tools;
+mod tour;
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{env, fs};
+
+use axum::BoxError;
+use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::tour::{invitation, tour};
+
+use self::backend::Backend;
+use self::notes::Notes;
+use self::provider::Provider;
+use crate::config::{Config, ConfigFile};
+use crate::loopback::Listener;
+use crate::outbound::{Limits, Outbound};
+use crate::seal::{random_id, random_token};
+use crate::server::Gateway;
+use crate::token::KeySet;
+
+const SHIPPED_CONFIG: &str = include_str!("../../config.toml");
+const USUAL_PORT: u16 = 8080;
+const LIMITS: Limits = Limits {
+    timeout: Duration::from_secs(30),
+    body_size: 64 * 1024,
+};
+
+pub struct Demo {
+    pub config: Config,
+    gateway: Gateway,
+    provider: Arc<Provider>,
+    outbound: Outbound,
+    _servers: [AbortOnDropHandle<()>; 2],
+    _folder: Folder,
+}
+
+impl Demo {
+    pub async fn start(port: Option<u16>) -> Result<Self, BoxError> {
+        let socket = bind(port).await?;
+        let (for_provider, for_backend) = (Listener::bind().await?, Listener::bind().await?);
+        let (folder, client_secret) = (Folder::create()?, random_token());
+        let variables = [
+            ("DEMO_PORT", socket.local_addr()?.port().to_string()),
+            ("DEMO_PROVIDER", for_provider.url.clone()),
+            ("DEMO_BACKEND", for_backend.url.clone()),
+            ("DEMO_CLIENT_SECRET", client_secret.clone()),
+        ];
+        let file = ConfigFile::built_in("config.toml", SHIPPED_CONFIG, &folder.0, variables);
+        let config = file.load()?;
+
+        let provider = Arc::new(Provider::new(&for_provider.url, &client_secret, &config)?);
+        let answering = provider.clone();
+        let provider_server = for_provider.serve(move |request| answering.answer(request));
+        let gateway = Gateway::start(file.load()?, Some(socket)).await?;
+        let outbound = Outbound::new(None)?;
+        let backend = Backend {
+            url: for_backend.url.clone(),
+            gateway_url: config.public_url.to_string(),
+            gateway_keys: keys_of(&config, &outbound).await?,
+            notes: Notes::new(),
+        };
+        let backend_server = for_backend.serve(move |request| backend.answer(request));
+        Ok(Self {
+            config,
+            gateway,
+            provider,
+            outbound,
+            _servers: [provider_server, backend_server],
+            _folder: folder,
+        })
+    }
+
+    pub async fn stop(self) {
+        self.gateway.stop().await;
+    }
+}
+
+async fn bind(chosen: Option<u16>) -> Result<TcpListener, BoxError> {
+    let port = chosen.unwrap_or(USUAL_PORT);
+    match TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
+        Ok(socket) => Ok(socket),
+        Err(_) if chosen.is_none() => Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?),
+        Err(error) => {
+            Err(format!("cannot listen on port {port}: {error}; choose another --port").into())
+        }
+    }
+}
+
+async fn keys_of(gateway: &Config, outbound: &Outbound) -> Result<KeySet, BoxError> {
+    let reply = outbound
+        .get(&gateway.public_url.join("/oauth/jwks").parse()?, LIMITS)
+        .await?;
+    let keys = KeySet::from_jwks(&serde_json::from_slice(reply.body())?);
+    Ok(keys.ok_or("the gateway publishes no keys")?)
+}
+
+/// Holds the gateway's data while the demo runs.
+struct Folder(PathBuf);
+
+impl Folder {
+    fn create() -> Result<Self, BoxError> {
+        let path = env::temp_dir().join(format!("swapgate-demo-{}", random_id()));
+        fs::create_dir(&path)
+            .map_err(|error| format!("cannot create {}: {error}", path.display()))?;
+        Ok(Self(path))
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        _ = fs::remove_dir_all(&self.0);
+    }
+}

@@ -34,7 +34,7 @@ impl Signals {
         }
     }
 
-    pub(super) async fn stop(&mut self) {
+    pub async fn stop(&mut self) {
         while self.next().await != Signal::Stop {}
     }
 }

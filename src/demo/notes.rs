@@ -1,0 +1,39 @@
+//! What the sample backend keeps, for its API and its tools alike.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use serde_json::{Value, json};
+
+const MAX_NOTES: usize = 100;
+
+pub struct Notes(Mutex<VecDeque<Value>>);
+
+impl Notes {
+    pub fn new() -> Self {
+        let first = json!({ "by": "swapgate", "text": "Editors can add a note." });
+        Self(Mutex::new([first].into()))
+    }
+
+    pub fn all(&self) -> Value {
+        self.lock().iter().cloned().collect()
+    }
+
+    /// The oldest note makes room.
+    pub fn add(&self, author: &Value, fields: &Value) -> Result<Value, &'static str> {
+        let text = fields["text"]
+            .as_str()
+            .ok_or("a note needs a `text`, as a string")?;
+        let note = json!({ "by": author, "text": text });
+        let mut notes = self.lock();
+        if notes.len() == MAX_NOTES {
+            notes.pop_front();
+        }
+        notes.push_back(note.clone());
+        Ok(note)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, VecDeque<Value>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
