@@ -3,7 +3,10 @@
 #![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
 
 mod clients;
+mod demo;
+mod login;
 mod manual;
+mod mcp;
 mod observability;
 mod providers;
 mod proxy;

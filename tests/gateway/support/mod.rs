@@ -9,6 +9,7 @@ mod gateway;
 mod jwt;
 mod port;
 mod provider;
+mod running;
 mod server;
 mod store;
 mod tls;
@@ -20,7 +21,7 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     backend::*, browser::*, call::*, client::*, config::*, gateway::*, jwt::*, port::*,
-    provider::*, server::*, store::*, tls::*, wait::*,
+    provider::*, running::*, server::*, store::*, tls::*, wait::*,
 };
 
 /// A gateway between one provider and one backend.

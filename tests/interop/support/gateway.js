@@ -6,7 +6,7 @@ import { launch, repository } from "./programs.js";
 import { startProvider } from "./provider.js";
 import { accepts, freePort } from "./servers.js";
 
-const binary = resolve(repository, process.env.SWAPGATE_BIN ?? "target/debug/swapgate");
+export const binary = resolve(repository, process.env.SWAPGATE_BIN ?? "target/debug/swapgate");
 
 /**
  * A gateway with oidc-provider as its upstream `corp`.

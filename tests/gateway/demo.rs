@@ -1,0 +1,111 @@
+//! `swapgate demo`, run as a newcomer would: in an empty folder, with nothing set up.
+
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// `folder` is also where temporary files go.
+fn demo(folder: &TempDir, port: u16, flags: &[&str]) -> Running {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_swapgate"));
+    command
+        .args(["demo", "--port", &port.to_string()])
+        .args(flags);
+    command
+        .current_dir(folder)
+        .env_clear()
+        .env("TMPDIR", folder.path());
+    // The demo runs the shipped config, whatever the shell was set up for.
+    command.env("SWAPGATE__CLAIMS__ENABLED", "false");
+    Running::start(command)
+}
+
+fn is_empty(folder: &TempDir) -> bool {
+    folder.path().read_dir().unwrap().next().is_none()
+}
+
+#[tokio::test]
+async fn once_tells_each_step_and_leaves_nothing_behind() {
+    let folder = TempDir::new().unwrap();
+    let output = demo(&folder, 0, &["--once"]).ended().await;
+    let told = output
+        .expect(0)
+        .stdout
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ");
+    for expected in [
+        "kept email, email_verified, name",
+        "dropped phone_number",
+        "dropped groups",
+        "x-forwarded-user ann",
+        "Ann (editor) sees whoami, list_notes, add_note calls add_note → done",
+        "Bob (reader) sees whoami, list_notes calls add_note → refused",
+    ] {
+        assert!(
+            told.contains(expected),
+            "no {expected:?} in:\n{}",
+            output.stdout
+        );
+    }
+    assert_eq!(output.stderr, "");
+    assert!(is_empty(&folder));
+}
+
+#[tokio::test]
+async fn keeps_running_with_a_curl_line_that_works_until_it_is_interrupted() {
+    let folder = TempDir::new().unwrap();
+    let mut demo = demo(&folder, 0, &[]);
+    let curl = demo.stdout.line_with("curl ").await;
+    let words: Vec<_> = curl.trim_end_matches('\'').split(' ').collect();
+    let (url, token) = (words[1], words[words.len() - 1]);
+    assert!(
+        demo.stdout
+            .so_far
+            .contains(&url.replace("/api/whoami", "/mcp"))
+    );
+
+    Call::new("GET", url).await.expect(401);
+    let received = Call::new("GET", url).bearer(token).await.expect(200).json();
+    assert_eq!(received["headers"]["x-forwarded-email"], "ann@example.com");
+    let claims = claims_of(token);
+    assert_eq!(
+        (&claims["name"], &claims["gw_roles"]),
+        (&json!("Ann"), &json!(["editor"]))
+    );
+    for dropped in ["phone_number", "groups", "admin"] {
+        assert_eq!(claims.get(dropped), None);
+    }
+
+    let notes = url.replace("whoami", "notes");
+    let add = |note| Call::new("POST", &notes).bearer(token).json(&note);
+    add(json!({"text": 7})).await.expect(400);
+    add(json!({"text": "a new note"})).await.expect(201);
+    Call::new("GET", &notes)
+        .bearer(token)
+        .await
+        .expect_text("a new note");
+
+    // The sample backend takes only the gateway's assertion, and not the client's token.
+    let backend = received["claims"]["aud"].as_str().unwrap();
+    Call::new("GET", &format!("{backend}/api/whoami"))
+        .bearer(token)
+        .await
+        .expect(401);
+
+    demo.interrupt();
+    demo.ended().await.expect(0);
+    assert!(is_empty(&folder));
+}
+
+#[tokio::test]
+async fn a_chosen_port_that_is_taken_is_an_error() {
+    let (folder, taken) = (TempDir::new().unwrap(), Server::start(None));
+    let output = demo(&folder, taken.port.number, &["--once"]).ended().await;
+    assert!(
+        output.expect(1).stderr.contains("choose another --port"),
+        "{output:?}"
+    );
+    assert!(is_empty(&folder));
+}

@@ -1,0 +1,112 @@
+//! HTTP+SSE, of 2024-11-05: a GET stream whose first event names the URL to post to.
+
+use super::*;
+
+/// Opens the stream at `/mcp/sse`, on which the backend names `endpoint`.
+async fn open(
+    site: &Site,
+    backend: &broadcast::Sender<String>,
+    endpoint: &str,
+) -> (Stream, Option<String>) {
+    let mut stream = site.call("GET", "/mcp/sse").stream().await;
+    backend
+        .send(format!("event: endpoint\ndata: {endpoint}\n\n"))
+        .unwrap();
+    let event = stream.next().await;
+    (
+        stream,
+        event.map(|event| event.replace("event: endpoint\ndata: ", "")),
+    )
+}
+
+#[tokio::test]
+async fn the_endpoint_is_mapped_to_the_route_and_works_only_for_its_subject() {
+    let site = Site::start(
+        "routes = [{ path = '/mcp', kind = 'mcp', backend = '{backend}', strip_prefix = true }]",
+    )
+    .await;
+    let bob = site.token_of("bob", &[]).await;
+    let backend = site.backend_streams("/sse");
+    let absolute = format!("{}/messages?sessionId=1", site.world.backend.url);
+    for named in ["/messages?sessionId=1", "messages?sessionId=1", &absolute] {
+        let endpoint = open(&site, &backend, named).await.1.unwrap();
+        assert!(
+            endpoint.starts_with("/mcp/messages?sessionId=1&"),
+            "{endpoint}"
+        );
+
+        let before = site.forwarded();
+        site.world
+            .gateway
+            .post(&endpoint)
+            .bearer(&bob)
+            .await
+            .expect(404);
+        site.world
+            .gateway
+            .post("/mcp/messages?sessionId=1")
+            .bearer(&bob)
+            .await
+            .expect(404);
+        assert_eq!(site.forwarded(), before);
+
+        site.call("POST", &endpoint).await.expect(200);
+        assert_eq!(site.world.backend.last("/messages").query, "sessionId=1");
+    }
+}
+
+#[tokio::test]
+async fn an_endpoint_outside_the_route_is_never_passed_on() {
+    let site = Site::start("").await;
+    let backend = site.backend_streams("/mcp/sse");
+    for named in [
+        "/api/messages",
+        "../messages",
+        "https://elsewhere.example/mcp",
+        "//elsewhere.example/mcp",
+    ] {
+        assert_eq!(open(&site, &backend, named).await.1, None, "{named}");
+    }
+    site.world
+        .gateway
+        .logged("does not lie under the route")
+        .await;
+}
+
+#[tokio::test]
+async fn denials_and_filtered_lists_arrive_on_the_stream() {
+    let site = Site::start(POLICY).await;
+    let backend = site.backend_streams("/mcp/sse");
+    site.world
+        .backend
+        .on("/mcp/messages", |_| response(202, &[], "Accepted"));
+    let (mut stream, endpoint) = open(&site, &backend, "/mcp/messages?sessionId=1").await;
+    let post = |message: &Value| site.call("POST", endpoint.as_ref().unwrap()).json(message);
+
+    post(&tool_call("read_secrets")).await.expect(202);
+    let answer = data_of(&stream.next().await.unwrap());
+    assert_eq!(
+        (&answer["id"], &answer["error"]["code"]),
+        (&json!(7), &json!(-31403))
+    );
+    assert_eq!(site.world.backend.calls("/mcp/messages"), 0);
+
+    post(&request("tools/list", &json!({}))).await.expect(202);
+    backend
+        .send(format!(
+            "data: {}\n\n",
+            tool_list(&["read_secrets", "teaser"])
+        ))
+        .unwrap();
+    assert_eq!(
+        data_of(&stream.next().await.unwrap()),
+        tool_list(&["teaser"])
+    );
+
+    // With no stream to answer on, the client must not be left waiting.
+    drop(stream);
+    eventually("a denial is an HTTP error", async || {
+        post(&tool_call("read_secrets")).await.status == 403
+    })
+    .await;
+}
