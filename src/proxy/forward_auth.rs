@@ -13,7 +13,7 @@ use super::ready_headers::{EMAIL, GROUPS, USER, USERNAME};
 use super::route::Route;
 use super::routing::no_route;
 use super::visit::Visit;
-use crate::config::{Config, PublicUrl};
+use crate::config::{Authorization, Config, PublicUrl};
 use crate::refusal::{Code, Refusal};
 
 const RENAMED: [(HeaderName, &str); 4] = [
@@ -66,12 +66,24 @@ impl Proxy {
         path: &'a Path<'_>,
         visit: &mut Visit<'_>,
     ) -> Result<Permit<'a>, Denial> {
+        keep_upstream_token(route)?;
         visit.refuse_unforwardable().map_err(forbidden)?;
         route.guard.check_origin(&mut visit.head.headers)?;
         self.identifier.identify(route, visit).await?;
         visit.scrub(&route.reserved);
         Permit::for_head(route, path, visit).await
     }
+}
+
+/// A gateway that forwards by itself often stands behind a trusted load balancer, which lets anyone
+/// ask. So a route with a `backend` gives away neither an upstream token nor its `headers`.
+fn keep_upstream_token(route: &Route) -> Result<(), Refusal> {
+    if route.link.is_some() && route.settings.authorization == Authorization::Upstream {
+        return Err(
+            Code::AccessDenied.because("this route gives upstream tokens to its `backend` only")
+        );
+    }
+    Ok(())
 }
 
 fn asked_about(headers: &HeaderMap, public_url: &PublicUrl) -> Result<(Method, Uri), Refusal> {
@@ -125,14 +137,20 @@ fn allowed(config: &Config, permit: &Permit<'_>, visit: &Visit<'_>) -> Response<
     const EMPTY: HeaderValue = HeaderValue::from_static("");
     let mut response = Response::new(Body::empty());
     let headers = response.headers_mut();
+    permit.write_to(headers, visit);
+    let route = permit.route();
+    if route.link.is_some() {
+        for name in route.settings.headers.keys() {
+            headers.remove(name);
+        }
+    }
     let configured = config.routes.iter().flat_map(|route| route.headers.keys());
     for name in configured
         .filter_map(|name| name.parse().ok())
         .chain([AUTHORIZATION])
     {
-        headers.insert(name, EMPTY);
+        headers.entry(name).or_insert(EMPTY);
     }
-    permit.write_to(headers, visit);
     for (forwarded, answered) in RENAMED {
         let value = headers.remove(forwarded).unwrap_or(EMPTY);
         headers.insert(answered, value);

@@ -42,7 +42,7 @@ pub struct Verified {
 /// Why a token is refused. No variant holds text from the token, so all are safe to show and log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
-    #[error("the token is too large")]
+    #[error("the token is larger than `limits.token_size`")]
     TooLarge,
     #[error("the token is not a well-formed JWT")]
     Malformed,

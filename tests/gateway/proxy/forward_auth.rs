@@ -111,6 +111,34 @@ async fn what_the_gateway_cannot_vouch_for_is_refused() {
 }
 
 #[tokio::test]
+async fn only_a_route_without_a_backend_answers_with_its_secrets() {
+    let world = World::start(
+        r#"
+        trusted_proxies = ["127.0.0.1"]
+        routes = [
+            { path = "/keyed", backend = "{backend}", headers = { X-Key = "k" } },
+            { path = "/swapped", backend = "{backend}", authorization = "upstream" },
+            { path = "/asked", authorization = "upstream", headers = { X-Key = "k" } },
+        ]"#,
+    )
+    .await;
+    let token = world.sign_in().await.1.access;
+    let keyed = ask(&world.gateway, "GET", "/keyed").bearer(&token).await;
+    assert_eq!(keyed.expect(200).headers["x-key"], "");
+    ask(&world.gateway, "GET", "/swapped")
+        .bearer(&token)
+        .await
+        .expect(403);
+
+    let asked = ask(&world.gateway, "GET", "/asked").bearer(&token).await;
+    assert_eq!(asked.expect(200).header("x-key"), "k");
+    assert_eq!(
+        asked.header("authorization"),
+        format!("Bearer {}", world.provider.latest("access_token"))
+    );
+}
+
+#[tokio::test]
 async fn only_a_trusted_proxy_may_ask() {
     let world = World::start(&ASKED.replace("127.0.0.1", "192.0.2.1")).await;
     ask(&world.gateway, "GET", "/open")

@@ -51,6 +51,46 @@ async fn a_route_takes_its_own_tokens_with_its_scopes_or_ones_that_imply_them() 
 }
 
 #[tokio::test]
+async fn a_permission_needs_both_the_scope_and_a_policy() {
+    let world = World::start(r#"
+        routes = [{ path = "/api", backend = "{backend}", permissions = ["bills:pay"], enforce_policy = false }]
+        policies = [{ id = "paying", permissions = ["bills:*"] }]
+        bindings = [{ role = "clerk", policies = ["paying"] }]"#).await;
+    for (role, scope, error) in [
+        ("clerk", "bills:pay", Value::Null),
+        ("clerk", "openid", json!("insufficient_scope")),
+        ("guest", "bills:pay", json!("access_denied")),
+    ] {
+        world.provider.sign_in_as(role, &json!({"groups": [role]}));
+        let token = world.sign_in_with(&[("scope", scope)]).await.1.access;
+        assert_eq!(
+            world.gateway.get("/api").bearer(&token).await.json()["error"],
+            error
+        );
+    }
+    assert_eq!(world.backend.calls("/api"), 1);
+}
+
+#[tokio::test]
+async fn a_route_challenges_for_each_scheme_that_it_takes() {
+    let world = World::start(
+        r#"routes = [
+        { path = "/both", backend = "{backend}", accept = ["gateway", "basic"] },
+        { path = "/basic", backend = "{backend}", accept = ["basic"] },
+    ]"#,
+    )
+    .await;
+    for (path, schemes) in [("/both", &["Bearer", "Basic"][..]), ("/basic", &["Basic"])] {
+        let reply = world.gateway.get(path).await;
+        let challenges = reply.expect(401).headers.get_all("www-authenticate").iter();
+        let offered: Vec<_> = challenges
+            .filter_map(|it| it.to_str().ok()?.split(' ').next())
+            .collect();
+        assert_eq!(offered, schemes);
+    }
+}
+
+#[tokio::test]
 async fn a_token_counts_only_in_one_authorization_header() {
     let world = World::start("").await;
     let token = world.sign_in().await.1.access;
