@@ -15,6 +15,9 @@ mod loopback;
 // Wiring
 mod server;
 
+// The dry run, which asks the faces
+mod explain;
+
 // Faces
 mod oauth;
 mod proxy;

@@ -3,6 +3,7 @@
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
+use super::reserved::is_asserted;
 use crate::json::Object;
 use crate::telemetry::first_time;
 
@@ -38,6 +39,8 @@ impl Filtered {
     pub fn log_surprises(&self) {
         for Dropped { name, rule } in &self.dropped {
             if let Some(setting) = rule.setting()
+                // No setting would keep one of these, whatever its shape.
+                && !is_asserted(name)
                 && first_time("dropped claim", name)
             {
                 let claim: String = name.chars().take(100).collect();

@@ -4,6 +4,7 @@ mod check;
 mod clients;
 mod completions;
 mod demo;
+mod explain;
 mod failure;
 mod hash_password;
 mod init;
@@ -46,6 +47,8 @@ enum Command {
     Init(init::Args),
     /// List every mistake in the config
     Check(check::Args),
+    /// Show what a person's token would hold, and whether a request would be allowed
+    Explain(explain::Args),
     /// Sign in as a client would, and print an access token
     Login(login::Args),
     /// List and revoke sessions
@@ -72,6 +75,7 @@ pub fn run() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Init(args) => init::run(&args, &config),
         Command::Check(args) => check::run(&args, &config),
+        Command::Explain(args) => explain::run(&args, &config),
         Command::Login(args) => login::run(args),
         Command::Sessions(args) => sessions::run(args, &config),
         Command::Clients(args) => clients::run(args, &config),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::{Resources, Scopes};
-use crate::claims::Sources;
+use crate::claims::{Dropped, Sources};
 use crate::clock::Timestamp;
 use crate::config::{AccountType, Config};
 use crate::json::Object;
@@ -14,8 +14,8 @@ use crate::seal::random_id;
 use crate::session::{Access, Live, passkey_of};
 
 pub struct Mint {
-    pub(super) config: Arc<Config>,
-    pub(super) rules: Arc<Rules>,
+    pub config: Arc<Config>,
+    pub rules: Arc<Rules>,
     pub scopes: Scopes,
     pub resources: Resources,
 }
@@ -26,6 +26,15 @@ pub struct Terms<'a> {
     pub access: &'a Access,
     pub issued_at: Timestamp,
     pub expires_at: Timestamp,
+}
+
+/// What a token says of a sign-in, which the dry run only imagines.
+pub struct Person<'a> {
+    pub principal: &'a Principal,
+    pub sources: &'a Sources,
+    pub upstream: &'a str,
+    pub session_id: &'a str,
+    pub subject_version: u64,
 }
 
 impl Mint {
@@ -40,14 +49,24 @@ impl Mint {
 
     /// The access token of a person.
     pub fn session_claims(&self, live: &Live, terms: &Terms<'_>) -> Object {
-        let session = &live.session;
-        let mut claims = self.access_claims(&live.principal, &session.sources, terms);
-        set(&mut claims, "sid", live.id.as_str());
-        set(&mut claims, "sv", session.subject_version);
-        set(&mut claims, "idp", session.upstream.as_str());
+        let person = Person {
+            principal: &live.principal,
+            sources: &live.session.sources,
+            upstream: &live.session.upstream,
+            session_id: &live.id,
+            subject_version: live.session.subject_version,
+        };
+        self.person_claims(&person, terms)
+    }
+
+    pub fn person_claims(&self, person: &Person<'_>, terms: &Terms<'_>) -> Object {
+        let mut claims = self.access_claims(person.principal, person.sources, terms);
+        set(&mut claims, "sid", person.session_id);
+        set(&mut claims, "sv", person.subject_version);
+        set(&mut claims, "idp", person.upstream);
         set(&mut claims, "account_type", AccountType::Human.as_str());
-        let upstream = self.config.upstreams.get(&session.upstream);
-        if let Some(passkey) = upstream.and_then(|it| passkey_of(it, &session.sources)) {
+        let upstream = self.config.upstreams.get(person.upstream);
+        if let Some(passkey) = upstream.and_then(|it| passkey_of(it, person.sources)) {
             set(&mut claims, "cid", passkey);
         }
         claims
@@ -89,6 +108,18 @@ impl Mint {
         let mut claims = self.rules.id_token_claims(&issuing).claims;
         set(&mut claims, "sub", live.principal.subject());
         claims
+    }
+
+    /// What an access token lacks of `sources` and of the embedded facts, and why.
+    pub fn dropped(
+        &self,
+        principal: &Principal,
+        sources: &Sources,
+        access: &Access,
+    ) -> Vec<Dropped> {
+        let accounts = self.accounts_of(&access.resources);
+        let issuing = self.issuing(principal, sources, &access.scopes, &accounts);
+        self.rules.access_token_claims(&issuing).dropped
     }
 
     /// What is said of a holder whatever the credential: the filtered and embedded claims, the

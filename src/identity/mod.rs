@@ -22,7 +22,7 @@ pub use backend::Backend;
 pub use basic::decode_basic;
 pub use cache::{Cache, CacheKey, Validity};
 pub use lifeline::{Latest, Lifeline};
-pub use mint::{Mint, Terms};
+pub use mint::{Mint, Person, Terms};
 pub use own::OwnToken;
 pub use password::hash_password;
 pub use resources::{Resource, Resources, needed_scopes};
@@ -33,6 +33,7 @@ use crate::clock::Timestamp;
 use crate::config::{Accept, Route};
 use crate::json::Object;
 use crate::policy::{Presented, Principal};
+use crate::refusal::{Code, Refusal};
 
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
@@ -86,6 +87,17 @@ impl Audience {
             accept: route.accept.clone(),
             upstreams: route.upstreams.clone(),
         }
+    }
+
+    /// Whether it takes a gateway token that comes from a sign-in at `upstream`, or from none.
+    pub fn require_upstream(&self, upstream: Option<&str>) -> Result<(), Refusal> {
+        if !self.accept.contains(&Accept::Gateway) {
+            return Err(verifier::not_accepted());
+        }
+        if self.upstreams.is_empty() || self.upstreams.iter().any(|name| upstream == Some(name)) {
+            return Ok(());
+        }
+        Err(Code::InvalidToken.because("this route needs a sign-in at another identity provider"))
     }
 }
 

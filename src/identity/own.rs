@@ -107,7 +107,7 @@ impl Verifier {
         audience: &Audience,
     ) -> Result<Found, Refusal> {
         let own = self.verify_own(jwt, &[&audience.resource]).await?;
-        require_upstream(own.live.as_ref(), audience)?;
+        audience.require_upstream(own.live.as_ref().map(|live| &*live.session.upstream))?;
         let (expires_at, scopes) = (own.expires_at(), self.scopes_of_own(&own));
         let claims = own.token.into_verified().into_claims();
         let presented = match &own.live {
@@ -140,7 +140,7 @@ impl Verifier {
         let mark = self.records.watch().mark(Kind::Session, &id);
         let loaded = self.sessions.load_browser(&id).await;
         let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
-        require_upstream(Some(&live), audience)?;
+        audience.require_upstream(Some(&live.session.upstream))?;
         let access = Access {
             scopes: self
                 .mint
@@ -281,12 +281,4 @@ impl Ties {
             key_revocations,
         })
     }
-}
-
-fn require_upstream(live: Option<&Live>, audience: &Audience) -> Result<(), Refusal> {
-    let is_listed = |live: &Live| audience.upstreams.contains(&live.session.upstream);
-    if audience.upstreams.is_empty() || live.is_some_and(is_listed) {
-        return Ok(());
-    }
-    Err(Code::InvalidToken.because("this route needs a sign-in at another identity provider"))
 }

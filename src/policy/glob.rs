@@ -3,7 +3,6 @@
 /// Built from pieces, so that a variable's value is never read for wildcards.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Glob {
-    /// The text before the first wildcard.
     head: String,
     /// The text after each wildcard.
     tails: Vec<String>,
@@ -41,6 +40,11 @@ impl Glob {
         characters
             .find(|c| !self.pieces().any(|piece| piece.contains(*c)))
             .is_some_and(|foreign| self.matches(&other.joined(foreign)))
+    }
+
+    /// The text before the first wildcard.
+    pub(super) fn head(&self) -> &str {
+        &self.head
     }
 
     /// The one text that this matches, when it has no wildcard.

@@ -8,11 +8,14 @@ use http::{Method, Request};
 use super::guard::{Guard, Holder};
 use super::path::Path;
 use super::routing::Routes;
-use crate::config::{self, Config};
+use crate::config::{self, Config, RouteKind};
 use crate::policy::Rules;
 use crate::refusal::Refusal;
 use crate::seal::{self, Sealer};
 use crate::telemetry::RequestId;
+
+/// A POST to an MCP server has to say something.
+const INITIALIZE: &str = r#"{"jsonrpc":"2.0","id":1,"method":"initialize"}"#;
 
 /// `path` lies under `public_url`, and may have a query.
 pub async fn dry_run(
@@ -35,7 +38,9 @@ pub async fn dry_run(
         .assess(rules, holder)
         .await
         .map_err(|denial| denial.refusal)?;
-    let (mut head, body) = Request::new(Body::empty()).into_parts();
+    let is_mcp_post = route.kind == RouteKind::Mcp && method == Method::POST;
+    let body = if is_mcp_post { INITIALIZE } else { "" };
+    let (mut head, body) = Request::new(Body::from(body)).into_parts();
     head.method = method.clone();
     let judged = match tool {
         Some(tool) => guard.judge_tool(&standing, &path, tool).await,

@@ -210,7 +210,7 @@ impl Standing {
             .scopes
             .iter()
             .map(|scope| scope.len() + size_of::<String>());
-        claims.map_or(0, |text| 6 * text.len()) + scopes.sum::<usize>()
+        claims.map_or(0, |text| 6 * text.len()) + scopes.sum::<usize>() + self.permissions.weight()
     }
 
     fn as_caller<'a>(

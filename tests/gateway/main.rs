@@ -2,12 +2,16 @@
 
 #![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
 
+mod checks;
+mod claims;
 mod clients;
 mod demo;
+mod explain;
 mod login;
 mod manual;
 mod mcp;
 mod observability;
+mod policies;
 mod providers;
 mod proxy;
 mod setup;

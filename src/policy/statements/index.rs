@@ -1,6 +1,6 @@
 //! Entries filed by their patterns' segments, so that a decision reads only those that can match.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::action::{Actions, Kind};
@@ -54,7 +54,9 @@ pub(super) struct Index {
 #[derive(Debug, Default)]
 struct Node {
     literals: BTreeMap<String, Node>,
-    globs: BTreeMap<Glob, Node>,
+    /// By their heads, so that a segment is tried only against those that start as it does.
+    globs: BTreeMap<String, BTreeMap<Glob, Node>>,
+    head_lengths: BTreeSet<usize>,
     /// Positions of the entries whose patterns end here, and of those that go on with `**`.
     closed: Vec<usize>,
     open: Vec<usize>,
@@ -109,7 +111,11 @@ impl Node {
         for segment in &pattern.segments {
             node = match segment.literal() {
                 Some(text) => node.literals.entry(text.into()).or_default(),
-                None => node.globs.entry(segment.clone()).or_default(),
+                None => {
+                    node.head_lengths.insert(segment.head().len());
+                    let alike = node.globs.entry(segment.head().into()).or_default();
+                    alike.entry(segment.clone()).or_default()
+                }
             };
         }
         let ending = if pattern.open_ended {
@@ -133,10 +139,13 @@ impl Node {
                 let segment = segment.as_ref();
                 // Else `/a/*/b` would allow `/a//b`, which many backends read as `/a/b`.
                 let is_wild = !segment.is_empty() || effect == Effect::Deny;
-                let globs = self
-                    .globs
+                let heads = self
+                    .head_lengths
                     .iter()
-                    .filter(|(glob, _)| is_wild && glob.matches(segment));
+                    .rev()
+                    .filter_map(|length| segment.get(..*length));
+                let globs = heads.filter_map(|head| self.globs.get(head)).flatten();
+                let globs = globs.filter(|(glob, _)| is_wild && glob.matches(segment));
                 let literal = self.literals.get(segment).into_iter();
                 let mut children = literal.chain(globs.map(|(_, child)| child));
                 children.find_map(|child| child.find(rest, effect, pick))

@@ -121,6 +121,14 @@ impl Permissions {
         self.warnings.iter().map(String::as_str)
     }
 
+    /// Roughly the bytes that it keeps alive by itself.
+    pub fn weight(&self) -> usize {
+        // A segment takes a node of the index, and the map that holds it.
+        let of_entry =
+            |entry: &Entry| 3 * entry.resource.len() + 1024 * entry.pattern.segments.len();
+        self.held.len() + self.personal.entries().iter().map(of_entry).sum::<usize>()
+    }
+
     fn add(&mut self, policy: &Policy, clause: &Clause, values: &Values<'_>) {
         let Clause {
             resource,

@@ -1,0 +1,139 @@
+//! `swapgate explain`
+
+use std::io::{self, IsTerminal, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::stored::with_domain;
+use super::{Failure, Outcome, block_on, print};
+use crate::config::{self, Config};
+use crate::explain::{self, Claims, Explanation, Question};
+use crate::identity::Mint;
+use crate::policy::Rules;
+use crate::refusal::Refusal;
+
+const LARGEST_INPUT: u64 = 1 << 20;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("holder").required(true))]
+pub struct Args {
+    /// A JSON file of an upstream's claims, or - for standard input
+    #[arg(long, value_name = "FILE", group = "holder")]
+    claims: Option<PathBuf>,
+
+    /// A bearer token, or - for standard input
+    #[arg(long, group = "holder", allow_hyphen_values = true)]
+    token: Option<String>,
+
+    /// The upstream that the claims come from, where there are several
+    #[arg(long, value_name = "NAME", conflicts_with = "token")]
+    upstream: Option<String>,
+
+    /// The scopes asked for [default: those that the route needs]
+    #[arg(long, conflicts_with = "token")]
+    scope: Vec<String>,
+
+    /// The request's method [default: GET]
+    #[arg(long)]
+    method: Option<String>,
+
+    /// The request's path, such as /api/docs
+    #[arg(long)]
+    path: Option<String>,
+
+    /// The MCP tool that is called
+    #[arg(long, value_name = "NAME")]
+    tool: Option<String>,
+
+    /// The account whose roles and permissions are shown [default: the route's]
+    #[arg(long, value_name = "NAME")]
+    account: Option<String>,
+
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args, config: &Path) -> Outcome {
+    let question = Question {
+        method: args.method.as_deref(),
+        path: args.path.as_deref(),
+        tool: args.tool.as_deref(),
+        account: args.account.as_deref(),
+    };
+    if let Some(file) = &args.claims {
+        return block_on(async {
+            show(&of_claims(args, file, config, &question).await?, args.json)
+        });
+    }
+    let token = token_of(args)?;
+    with_domain(config, async |domain| {
+        let explained = explain::token(domain, &token, &question).await;
+        show(&explained.map_err(unanswered)?, args.json)
+    })
+}
+
+fn show(explanation: &Explanation, as_json: bool) -> Outcome {
+    if as_json {
+        print(serde_json::to_string_pretty(explanation).map_err(Failure::new)?)?;
+    } else {
+        let in_colour = io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+        print(explanation.to_text(in_colour))?;
+    }
+    if explanation.allowed {
+        Ok(())
+    } else {
+        Err(Failure::silent())
+    }
+}
+
+async fn of_claims(
+    args: &Args,
+    file: &Path,
+    config: &Path,
+    question: &Question<'_>,
+) -> Result<Explanation, Failure> {
+    let config = Config::load(config).map_err(Failure::config)?;
+    let rules = Rules::compile(&config).map_err(|found| Failure::config(config.report(found)))?;
+    let text = if file == "-" {
+        standard_input()
+    } else {
+        config::read_text(file)
+    };
+    let text =
+        text.map_err(|error| Failure::usage(format!("cannot read {}: {error}", file.display())))?;
+    let scope = args.scope.join(" ");
+    let claims = Claims {
+        sources: &explain::sources_from(&text).map_err(unanswered)?,
+        upstream: args.upstream.as_deref(),
+        scope: (!args.scope.is_empty()).then_some(&scope),
+    };
+    let mint = Mint::new(Arc::new(config), Arc::new(rules));
+    explain::claims(&mint, &claims, question)
+        .await
+        .map_err(unanswered)
+}
+
+fn token_of(args: &Args) -> Result<String, Failure> {
+    let token = match args.token.as_deref().unwrap_or_default() {
+        "-" => standard_input().map_err(Failure::usage)?,
+        given => given.into(),
+    };
+    Ok(token.trim().trim_start_matches("Bearer ").into())
+}
+
+fn standard_input() -> io::Result<String> {
+    let text = io::read_to_string(io::stdin().take(LARGEST_INPUT + 1))?;
+    if text.len() as u64 > LARGEST_INPUT {
+        return Err(io::Error::other("the input is larger than 1 MiB"));
+    }
+    Ok(text.trim_start_matches('\u{feff}').into())
+}
+
+fn unanswered(refusal: Refusal) -> Failure {
+    if refusal.is_fault() {
+        refusal.into()
+    } else {
+        Failure::usage(refusal)
+    }
+}

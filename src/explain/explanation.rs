@@ -1,0 +1,129 @@
+//! The answer of a dry run, as `explain --json` gives it.
+
+use serde::Serialize;
+
+use super::holder::Holder;
+use super::target::Target;
+use crate::claims::{Dropped, Filtered, is_asserted};
+use crate::json::Object;
+use crate::policy::{Permissions, Right};
+use crate::refusal::Refusal;
+
+/// Of the gateway's own claims, those that say what the holder may do, and not what the token is.
+const OF_THE_HOLDER: [&str; 4] = ["admin", "caps", "act", "cid"];
+
+#[derive(Debug, Default, Serialize)]
+pub struct Explanation {
+    pub allowed: bool,
+    /// With the cause, which a client is not told.
+    pub reason: String,
+    /// Such as `GET /api/docs` or `tool search at /mcp`.
+    pub request: Option<String>,
+    /// The path of the route that the request takes.
+    pub route: Option<String>,
+    pub account: String,
+    /// `None` for someone who is not admitted, or whose token is not good.
+    pub subject: Option<String>,
+    /// Only a verified one.
+    pub email: Option<String>,
+    pub scopes: Vec<String>,
+    /// The filtered and the embedded ones.
+    pub claims: Object,
+    pub dropped: Vec<Dropped>,
+    /// In the account.
+    pub roles: Vec<String>,
+    pub policies: Vec<String>,
+    pub permissions: Vec<Permission>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Permission {
+    pub effect: &'static str,
+    pub actions: Vec<&'static str>,
+    pub resource: String,
+}
+
+impl Explanation {
+    /// A fault of a store or an issuer says nothing of the request, so it stays an error.
+    pub(super) fn new(
+        target: &Target<'_>,
+        verdict: Result<String, Refusal>,
+    ) -> Result<Self, Refusal> {
+        let (allowed, reason) = match verdict {
+            Ok(reason) => (true, reason),
+            Err(fault) if fault.is_fault() => return Err(fault),
+            Err(refusal) => (false, refusal.to_string()),
+        };
+        let request = target.path.map(|path| match target.tool {
+            Some(tool) => format!("tool {tool} at {path}"),
+            None => format!("{} {path}", target.method),
+        });
+        Ok(Self {
+            allowed,
+            reason,
+            request,
+            route: target
+                .route
+                .as_ref()
+                .ok()
+                .and_then(|route| Some((*route)?.path.clone())),
+            account: target.account.into(),
+            ..Self::default()
+        })
+    }
+
+    pub(super) fn add_claims(
+        &mut self,
+        Filtered {
+            mut claims,
+            dropped,
+        }: Filtered,
+    ) {
+        claims.retain(|name, _| !is_asserted(name) || OF_THE_HOLDER.contains(&name.as_str()));
+        (self.claims, self.dropped) = (claims, dropped);
+    }
+
+    pub(super) fn add_holder(&mut self, holder: &Holder, permissions: &Permissions) {
+        let Holder {
+            principal,
+            scopes,
+            token,
+            ungranted,
+            ..
+        } = holder;
+        self.add_claims(token.clone());
+        self.subject = Some(principal.subject().into());
+        self.email = principal.email().map(Into::into);
+        self.scopes.clone_from(scopes);
+        self.roles = principal
+            .roles_in(&self.account)
+            .into_iter()
+            .map(Into::into)
+            .collect();
+        self.policies = permissions.policies().into_iter().map(Into::into).collect();
+        self.permissions = permissions.rights().iter().map(Permission::of).collect();
+
+        self.warnings = permissions.warnings().map(Into::into).collect();
+        let ungranted = ungranted.iter().map(|scope| {
+            format!("the scope `{scope}` is not granted: it is unknown, or needs a role")
+        });
+        self.warnings.extend(ungranted);
+        if !principal.is_in(&self.account) {
+            self.warnings.push(format!(
+                "the source's `accounts` leave out `{}`, so no role counts there",
+                self.account
+            ));
+        }
+    }
+}
+
+impl Permission {
+    fn of(right: &Right<'_>) -> Self {
+        Self {
+            effect: right.effect().as_str(),
+            actions: right.actions(),
+            resource: right.resource().into(),
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The dry run: what the gateway would do with a request, and why. Every step is the gateway's own.
+
+mod explanation;
+mod holder;
+mod target;
+mod text;
+
+pub use explanation::Explanation;
+pub use holder::{Claims, sources_from};
+pub use target::Question;
+
+use self::holder::Holder;
+use self::target::Target;
+use crate::claims::Sources;
+use crate::config::{Config, RouteKind};
+use crate::domain::Domain;
+use crate::identity::Mint;
+use crate::policy::{Kind, Permissions, Rules};
+use crate::proxy;
+use crate::refusal::Refusal;
+
+/// For someone who would sign in with these claims. It reads no store and calls nobody.
+///
+/// A denial is an explanation. The error is for a question that has no answer.
+pub async fn claims(
+    mint: &Mint,
+    claims: &Claims<'_>,
+    question: &Question<'_>,
+) -> Result<Explanation, Refusal> {
+    let (config, rules) = (&*mint.config, &*mint.rules);
+    let target = Target::of(config, question)?;
+    let upstream = claims.upstream_in(config)?;
+    match Holder::of_claims(mint, upstream, claims, &target) {
+        Ok(holder) => explain(config, rules, &holder, &target).await,
+        Err(refusal) => unknown_holder(rules, claims.sources, &target, refusal),
+    }
+}
+
+/// For the holder of a bearer token, which is verified as it is on a request.
+pub async fn token(
+    domain: &Domain,
+    token: &str,
+    question: &Question<'_>,
+) -> Result<Explanation, Refusal> {
+    let target = Target::of(&domain.config, question)?;
+    match Holder::of_token(domain, token, &target).await {
+        Ok(holder) => explain(&domain.config, &domain.rules, &holder, &target).await,
+        Err(refusal) => unknown_holder(&domain.rules, &Sources::default(), &target, refusal),
+    }
+}
+
+async fn explain(
+    config: &Config,
+    rules: &Rules,
+    holder: &Holder,
+    target: &Target<'_>,
+) -> Result<Explanation, Refusal> {
+    let permissions = rules.permissions(&holder.principal, &holder.presented, target.account);
+    let verdict = match target.path {
+        Some(path) => {
+            let holder = holder.as_proxy_sees_it();
+            proxy::dry_run(config, rules, &holder, &target.method, path, target.tool).await
+        }
+        None => rules.check(None, &holder.presented).await.map(drop),
+    };
+    let mut explanation =
+        Explanation::new(target, verdict.map(|()| why_allowed(target, &permissions)))?;
+    explanation.add_holder(holder, &permissions);
+    Ok(explanation)
+}
+
+/// Someone who is not admitted, or whose token is not good, can still use a public route.
+fn unknown_holder(
+    rules: &Rules,
+    sources: &Sources,
+    target: &Target<'_>,
+    refusal: Refusal,
+) -> Result<Explanation, Refusal> {
+    let verdict = match &target.route {
+        Err(unrouted) => Err(unrouted.clone()),
+        Ok(Some(route)) if !route.is_protected() => Ok(IS_PUBLIC.into()),
+        Ok(_) => Err(refusal),
+    };
+    let mut explanation = Explanation::new(target, verdict)?;
+    explanation.add_claims(rules.filter().apply(sources));
+    Ok(explanation)
+}
+
+const IS_PUBLIC: &str = "the route is public";
+
+/// Only words a decision that has been made.
+fn why_allowed(target: &Target<'_>, permissions: &Permissions) -> String {
+    let (Some(path), Ok(Some(route))) = (target.normalised_path(), &target.route) else {
+        return "admitted, and [checks] pass; no request was asked about".into();
+    };
+    let by_path = permissions.http(target.method.as_str(), &path);
+    let is_transport =
+        route.kind == RouteKind::Mcp && (path == route.path || !by_path.is_allowed());
+    match target.tool {
+        _ if !route.is_protected() => IS_PUBLIC.into(),
+        _ if !route.enforce_policy => {
+            "checks and scopes pass, and the route does not enforce policies".into()
+        }
+        Some(tool) => permissions.mcp_use(Kind::Tool, tool).to_string(),
+        None if is_transport => {
+            "a policy allows something of MCP, so the client may connect".into()
+        }
+        None => by_path.to_string(),
+    }
+}

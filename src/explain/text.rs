@@ -1,0 +1,172 @@
+//! An explanation for a terminal, in the order of the gateway's steps and with the verdict last.
+
+use clap::builder::styling::{AnsiColor, Style};
+
+use super::Explanation;
+use crate::telemetry::printable;
+
+const PLAIN: Style = Style::new();
+const HEADING: Style = Style::new().bold();
+const QUIET: Style = Style::new().dimmed();
+const GOOD: Style = AnsiColor::Green.on_default();
+const BAD: Style = AnsiColor::Red.on_default();
+const CAUTION: Style = AnsiColor::Yellow.on_default();
+
+/// In characters. A longer value is cut, and a longer name does not widen its column.
+const LONGEST_VALUE: usize = 72;
+const WIDEST_COLUMN: usize = 32;
+
+type Row = Vec<(Style, String)>;
+
+impl Explanation {
+    pub fn to_text(&self, in_colour: bool) -> String {
+        let page = Page { in_colour };
+        let sections = [
+            page.section("Person", &self.person()),
+            page.section("Claims", &self.claim_rows()),
+            page.section(
+                &format!("Permissions in the account {}", self.account),
+                &self.permission_rows(),
+            ),
+            page.section("Warnings", &self.warning_rows()),
+            Some(self.verdict(page)),
+        ];
+        sections
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join("\n\n")
+    }
+
+    fn person(&self) -> Vec<Row> {
+        let Some(subject) = &self.subject else {
+            return Vec::new();
+        };
+        let facts = [
+            ("subject", subject.clone()),
+            ("verified email", self.email.clone().unwrap_or_default()),
+            ("scopes", self.scopes.join(" ")),
+            ("roles", self.roles.join(", ")),
+            ("policies", self.policies.join(", ")),
+        ];
+        let row = |(label, value): (&str, String)| {
+            let value = if value.is_empty() {
+                (QUIET, "none".into())
+            } else {
+                (PLAIN, value)
+            };
+            vec![(PLAIN, label.into()), value]
+        };
+        facts.map(row).into()
+    }
+
+    fn claim_rows(&self) -> Vec<Row> {
+        let kept = self.claims.iter().map(|(name, value)| {
+            vec![
+                (GOOD, "kept".into()),
+                (PLAIN, name.clone()),
+                (PLAIN, shortened(value.to_string())),
+            ]
+        });
+        let dropped = self.dropped.iter().map(|dropped| {
+            let why = format!("{}: {}", dropped.rule.name(), dropped.rule.why());
+            vec![
+                (CAUTION, "dropped".into()),
+                (PLAIN, dropped.name.clone()),
+                (QUIET, why),
+            ]
+        });
+        kept.chain(dropped).collect()
+    }
+
+    fn permission_rows(&self) -> Vec<Row> {
+        let rows = self.permissions.iter().map(|it| {
+            let style = if it.effect == "allow" { GOOD } else { BAD };
+            vec![
+                (style, it.effect.into()),
+                (PLAIN, it.actions.join(", ")),
+                (PLAIN, it.resource.clone()),
+            ]
+        });
+        rows.collect()
+    }
+
+    fn warning_rows(&self) -> Vec<Row> {
+        self.warnings
+            .iter()
+            .map(|warning| vec![(CAUTION, warning.clone())])
+            .collect()
+    }
+
+    fn verdict(&self, page: Page) -> String {
+        let (style, word) = if self.allowed {
+            (GOOD, "Allowed")
+        } else {
+            (BAD, "Denied")
+        };
+        let request = self
+            .request
+            .as_ref()
+            .map(|request| format!(": {request}"))
+            .unwrap_or_default();
+        format!(
+            "{}{}\n  {}",
+            page.paint(style.bold(), word),
+            page.paint(HEADING, &request),
+            printable(&self.reason)
+        )
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Page {
+    in_colour: bool,
+}
+
+impl Page {
+    fn section(self, heading: &str, rows: &[Row]) -> Option<String> {
+        let length = |(_, text): &(Style, String)| printable(text).chars().count();
+        let width = |column: usize| {
+            let lengths = rows.iter().filter_map(|row| row.get(column).map(length));
+            lengths
+                .filter(|length| *length <= WIDEST_COLUMN)
+                .max()
+                .unwrap_or_default()
+        };
+        let widths: Vec<_> = (0..rows.first()?.len()).map(width).collect();
+
+        let mut lines = vec![self.paint(HEADING, heading)];
+        for row in rows {
+            let cell = |(cell, width): (&(Style, String), &usize)| {
+                [
+                    "  ",
+                    &self.paint(cell.0, &cell.1),
+                    &" ".repeat(width.saturating_sub(length(cell))),
+                ]
+                .concat()
+            };
+            lines.push(
+                row.iter()
+                    .zip(&widths)
+                    .map(cell)
+                    .collect::<String>()
+                    .trim_end()
+                    .into(),
+            );
+        }
+        Some(lines.join("\n"))
+    }
+
+    /// Claims are other people's text, so all text is made safe here.
+    fn paint(self, style: Style, text: &str) -> String {
+        let style = if self.in_colour { style } else { PLAIN };
+        format!("{style}{}{style:#}", printable(text))
+    }
+}
+
+fn shortened(mut text: String) -> String {
+    if let Some((end, _)) = text.char_indices().nth(LONGEST_VALUE) {
+        text.replace_range(end.., "…");
+    }
+    text
+}

@@ -1,0 +1,117 @@
+//! The filtered and embedded claims in real tokens.
+
+use crate::support::*;
+
+const EMBED: &str = r#"
+routes = [{ path = "/api", backend = "{backend}", enforce_policy = false }]
+scopes = { "invoices:view" = {}, "payroll:run" = {} }
+embed = { permissions = true, sources = { org_id = "tenant.id" } }
+policies = [{ id = "clerk", permissions = ["invoices:*"], caps = ["export"] }]
+bindings = [{ role = "clerk", policies = ["clerk"] }]
+"#;
+
+fn embedded(claims: &Value) -> Value {
+    let mut claims = claims.as_object().unwrap().clone();
+    claims.retain(|name, _| name.starts_with("gw_") || name == "caps");
+    claims.into()
+}
+
+#[tokio::test]
+async fn facts_are_embedded_at_each_issue_and_refresh() {
+    let world = World::start(EMBED).await;
+    world.provider.sign_in_as(
+        "ann",
+        &json!({"groups": ["clerk"], "tenant": {"id": "acme"}, "plan": "pro"}),
+    );
+    let scope = "openid invoices:view payroll:run";
+    let (client, tokens) = world.sign_in_with(&[("scope", scope)]).await;
+
+    let expected = json!({"gw_roles": ["clerk"], "gw_org_id": "acme", "gw_permissions": ["invoices:view"], "caps": ["export"]});
+    assert_eq!(tokens.claims()["scope"], scope);
+    assert_eq!(embedded(&tokens.claims()), expected);
+    assert_eq!(
+        embedded(&claims_of(&tokens.id)),
+        json!({"gw_roles": ["clerk"], "gw_org_id": "acme", "gw_plan": "pro"})
+    );
+    world
+        .gateway
+        .get("/api")
+        .bearer(&tokens.access)
+        .await
+        .expect(200);
+    assert_eq!(embedded(&world.backend.last("/api").assertion()), expected);
+
+    world
+        .provider
+        .person(|ann| ann.claims["groups"] = json!(["guest"]));
+    let refreshed = client.refresh(&tokens.refresh).await.tokens();
+    assert_eq!(
+        embedded(&refreshed.claims()),
+        json!({"gw_roles": ["guest"], "gw_org_id": "acme"})
+    );
+}
+
+#[tokio::test]
+async fn a_provider_cannot_set_what_the_gateway_asserts() {
+    let world = World::start(&format!("claims.allow_complex = true{EMBED}")).await;
+    let names = "aud iss exp iat nbf jti client_id scope scp scopes sid sv cat idp act may_act delegator dlg_depth cnf cid \
+        admin caps account_type azp nonce at_hash c_hash gw_roles gw_permissions gw_org_context kept";
+    world.provider.sign_in_as("bob", &json!({}));
+    world
+        .provider
+        .person(|bob| bob.userinfo = names.split(' ').map(|name| (name, "forged")).collect());
+    let (_, tokens) = world.sign_in_with(&[("scope", "openid")]).await;
+    world
+        .gateway
+        .get("/api")
+        .bearer(&tokens.access)
+        .await
+        .expect(200);
+
+    for claims in [
+        tokens.claims(),
+        claims_of(&tokens.id),
+        world.backend.last("/api").assertion(),
+    ] {
+        let forged = claims
+            .as_object()
+            .unwrap()
+            .iter()
+            .filter(|(_, value)| *value == "forged");
+        assert_eq!(forged.map(|(name, _)| name).collect::<Vec<_>>(), ["kept"]);
+    }
+}
+
+#[tokio::test]
+async fn a_drop_is_logged_once_with_its_setting_and_without_its_value() {
+    let world = World::start(
+        "claims = { max_value_size = 30, block = ['phone'] }\nembed.max_total_size = 10",
+    )
+    .await;
+    let claims = json!({"groups": ["staff"], "bio": "private ".repeat(9), "phone": "private"});
+    world.provider.sign_in_as("ann", &claims);
+    world.sign_in().await;
+    world
+        .provider
+        .sign_in_as("bob", &patched(claims, &json!({"zz_last": []})));
+    world.sign_in().await;
+    world.gateway.logged("zz_last").await;
+
+    let log = world.gateway.log();
+    let drops = log
+        .lines()
+        .filter(|line| line.contains("left out of a token"));
+    let drops = drops.map(|line| serde_json::from_str::<Value>(line).unwrap());
+    assert_eq!(
+        drops
+            .map(|line| json!([line["claim"], line["setting"]]))
+            .collect::<Value>(),
+        json!([
+            ["bio", "claims.max_value_size"],
+            ["groups", "claims.allow_complex"],
+            ["gw_roles", "embed.max_total_size"],
+            ["zz_last", "claims.allow_complex"],
+        ])
+    );
+    assert!(!log.contains("private"));
+}
