@@ -17,7 +17,8 @@ text { font: 14px system-ui, sans-serif; fill: #1f2328; dominant-baseline: centr
 def bar_chart(title: str, unit: str, values: Mapping[str, float]) -> str:
     height = TOP + ROW * len(values) + 12
     lines = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" role="img">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}"',
+        f'  width="{WIDTH}" height="{height}" role="img">',
         f"<title>{escape(title)}</title><style>{STYLE}</style>",
         f'<rect class="page" width="{WIDTH}" height="{height}" rx="6"/>',
         f'<text class="title" x="16" y="22">{escape(title)}</text>',

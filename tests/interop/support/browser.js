@@ -47,7 +47,7 @@ export async function authorize(url, person = "ann") {
 
 async function launchChromium() {
   const launched = await chromium.launch({
-    executablePath: process.env.CHROMIUM ?? findOnPath(["chromium", "chromium-browser", "google-chrome"]),
+    executablePath: process.env.CHROMIUM || findOnPath("chromium"),
     args: [
       "--disable-gpu",
       "--disable-quic",
@@ -60,9 +60,9 @@ async function launchChromium() {
   return launched;
 }
 
-function findOnPath(names) {
+function findOnPath(name) {
   const folders = process.env.PATH.split(delimiter);
-  const found = names.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync);
-  if (!found) throw new Error("Chromium is not on PATH: install it, or set CHROMIUM");
+  const found = folders.map((folder) => join(folder, name)).find(existsSync);
+  if (!found) throw new Error(`${name} is not on PATH: install it, or set CHROMIUM`);
   return found;
 }
