@@ -102,7 +102,7 @@ fn from_gateway(request: &Request) -> BTreeMap<&str, &str> {
                 name,
                 "Bearer (a JWT that the gateway signed for this backend)",
             )),
-            name if name.starts_with("x-") => Some((name, value.to_str().ok()?)),
+            name if name.starts_with("x-forwarded-") => Some((name, value.to_str().ok()?)),
             _ => None,
         });
     headers.collect()

@@ -56,7 +56,7 @@ pub async fn tour(demo: &Demo, say: Say<'_>) -> Result<String, BoxError> {
 
 pub fn invitation(demo: &Demo, token: &str) -> String {
     let url = |path| demo.config.public_url.join(path);
-    let people = PEOPLE.map(|person| person.name).join(", ");
+    let people = PEOPLE.map(|person| person.name).join(" or ");
     format!(
         "\nNow try it yourself, as {people}:\n\n   \
          In a browser      {app}\n   \

@@ -62,7 +62,7 @@ for (const [n, era] of ERAS.entries()) {
 }
 
 async function allTools(client, cursor) {
-  const { tools, nextCursor } = await client.listTools(cursor && { cursor });
-  const names = tools.map(({ name }) => name);
+  const { tools: listed, nextCursor } = await client.listTools(cursor && { cursor });
+  const names = listed.map(({ name }) => name);
   return nextCursor ? [...names, ...(await allTools(client, nextCursor))] : names;
 }
