@@ -78,10 +78,7 @@ impl Call {
     pub async fn stream(self) -> Stream {
         let response = self.0.send().await.unwrap();
         assert_eq!(response.status(), 200, "{response:?}");
-        Stream {
-            response,
-            unread: Vec::new(),
-        }
+        Stream::of(response)
     }
 }
 
@@ -92,6 +89,11 @@ impl IntoFuture for Call {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async { self.attempt().await.unwrap() })
     }
+}
+
+/// Sends all the calls at once.
+pub async fn together(calls: impl IntoIterator<Item = Call>) -> Vec<Reply> {
+    futures_util::future::join_all(calls.into_iter().map(Call::into_future)).await
 }
 
 #[derive(Clone, Debug)]
@@ -132,6 +134,12 @@ impl Reply {
     #[track_caller]
     pub fn expect_text(&self, text: &str) -> &Self {
         assert!(self.body.contains(text), "no {text:?} in {self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn expect_no_text(&self, text: &str) -> &Self {
+        assert!(!self.body.contains(text), "{text:?} in {self}");
         self
     }
 
@@ -182,6 +190,11 @@ pub struct Stream {
 }
 
 impl Stream {
+    pub fn of(response: reqwest::Response) -> Self {
+        let unread = Vec::new();
+        Self { response, unread }
+    }
+
     /// The next event's lines, or `None` once the stream has ended or broken.
     pub async fn next(&mut self) -> Option<String> {
         loop {

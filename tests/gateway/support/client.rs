@@ -1,11 +1,16 @@
 //! An OAuth client of the gateway.
 
 use serde_json::{Value, json};
+use url::Url;
 
-use super::{Address, Browser, Call, Params, Reply, claims_of, encode, overlaid, patched, s256};
+use super::{
+    Address, Browser, Call, Params, Reply, claims_of, encode, overlaid, param, patched, s256,
+};
 
 /// Never fetched: a [`Browser`] stops at the redirect to it.
 pub const REDIRECT_URI: &str = "https://client.example/callback";
+/// Of the confidential clients in a test's config.
+pub const SECRET: &str = "the-secret-of-a-client-in-the-config";
 pub const VERIFIER: &str = "a-pkce-verifier-that-is-long-enough-for-rfc-7636";
 pub const STATE: &str = "the-clients-state";
 
@@ -60,6 +65,11 @@ impl Client {
             redirect_uri: REDIRECT_URI.into(),
             gateway: gateway.clone(),
         }
+    }
+
+    /// A client from the config that has `secret = "{secret}"`.
+    pub fn confidential(gateway: &Address, id: &str) -> Self {
+        Self::known(gateway, id).with_secret(SECRET)
     }
 
     pub fn with_secret(mut self, secret: &str) -> Self {
@@ -130,6 +140,10 @@ impl Client {
         ))
     }
 
+    pub fn credentials(&self, params: &Params<'_>) -> Call {
+        self.token(&overlaid(&[("grant_type", "client_credentials")], params))
+    }
+
     pub fn revoke(&self, token: &str) -> Call {
         self.post("/oauth/revoke", &[("token", token)])
     }
@@ -157,6 +171,19 @@ impl Tokens {
     pub fn claims(&self) -> Value {
         claims_of(&self.access)
     }
+
+    /// The second from which the access token is expired.
+    pub fn expiry(&self) -> u64 {
+        self.claims()["exp"].as_u64().unwrap()
+    }
+
+    /// The granted scopes, sorted.
+    pub fn scopes(&self) -> Vec<&str> {
+        let scope = self.reply["scope"].as_str().unwrap_or_default();
+        let mut scopes: Vec<_> = scope.split_whitespace().collect();
+        scopes.sort_unstable();
+        scopes
+    }
 }
 
 impl Reply {
@@ -167,6 +194,24 @@ impl Reply {
             panic!("no code: {self}")
         };
         code
+    }
+
+    /// Asserts a redirect to the client with this error.
+    #[track_caller]
+    pub fn expect_sent_back(&self, error: &str) -> &Self {
+        assert_carries(&self.location(), error);
+        self
+    }
+
+    /// Asserts a page whose link to the client has this error.
+    #[track_caller]
+    pub fn expect_link_back(&self, error: &str) -> &Self {
+        let links = self.expect_page(400).links();
+        let Some(link) = links.iter().find(|link| link.starts_with(REDIRECT_URI)) else {
+            panic!("no link back: {self}")
+        };
+        assert_carries(&link.parse().unwrap(), error);
+        self
     }
 
     /// The tokens in this reply of the token endpoint, which must be a success.
@@ -181,4 +226,13 @@ impl Reply {
             reply,
         }
     }
+}
+
+#[track_caller]
+fn assert_carries(url: &Url, error: &str) {
+    let param = |name| param(url.query().unwrap_or_default(), name);
+    assert!(url.as_str().starts_with(REDIRECT_URI), "{url}");
+    assert_eq!(param("error").as_deref(), Some(error), "{url}");
+    assert_eq!(param("state").as_deref(), Some(STATE), "{url}");
+    assert!(param("iss").is_some() && param("code").is_none(), "{url}");
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use toml::{Table, Value};
 
-use super::{Gateway, OMIT, Server, UPSTREAM_CLIENT, UPSTREAM_SECRET};
+use super::{Gateway, OMIT, REDIRECT_URI, SECRET, Server, UPSTREAM_CLIENT, UPSTREAM_SECRET};
 
 const DEFAULTS: &str = r#"
 public_url = "{origin}"
@@ -33,8 +33,8 @@ routes = [
 /// `[[routes]]` replaces both routes), and `"<omit>"` removes a key.
 ///
 /// Placeholders are `{origin}`, `{port}`, `{provider}`, `{client_id}`, `{client_secret}`,
-/// `{backend}` and those given to [`Self::var`]. Beside the config lie `ca.pem`, and a `cert.pem`
-/// and `key.pem` for loopback.
+/// `{backend}`, a client's `{redirect_uri}` and `{secret}`, and those given to [`Self::var`]. Beside
+/// the config lie `ca.pem`, and a `cert.pem` and `key.pem` for loopback.
 #[derive(Clone, Default)]
 #[must_use]
 pub struct Setup {
@@ -53,6 +53,8 @@ impl Setup {
         setup
             .var("client_id", UPSTREAM_CLIENT)
             .var("client_secret", UPSTREAM_SECRET)
+            .var("redirect_uri", REDIRECT_URI)
+            .var("secret", SECRET)
     }
 
     /// Adds the upstream `corp`, which admits anyone.

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 
+use jsonwebtoken::jwk::JwkSet;
+use jsonwebtoken::{DecodingKey, Validation};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
@@ -58,6 +60,24 @@ impl Address {
     /// The status of a GET with a bearer token.
     pub async fn status(&self, path: &str, token: &str) -> u16 {
         self.get(path).bearer(token).await.status
+    }
+
+    /// The published keys.
+    pub async fn keys(&self) -> JwkSet {
+        serde_json::from_value(self.get("/oauth/jwks").await.expect(200).json()).unwrap()
+    }
+
+    /// The claims of a JWT that a published key signed for `audience`, as a backend would check it.
+    pub async fn verified(&self, jwt: &str, audience: &str) -> Value {
+        let header = jsonwebtoken::decode_header(jwt).unwrap();
+        let keys = self.keys().await;
+        let key = keys.find(&header.kid.unwrap()).expect("a published key");
+        let mut validation = Validation::new(header.alg);
+        validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
+        validation.set_issuer(&[&self.public_url]);
+        validation.set_audience(&[audience]);
+        let key = DecodingKey::from_jwk(key).unwrap();
+        jsonwebtoken::decode(jwt, &key, &validation).unwrap().claims
     }
 
     /// Waits for a revocation or the like to arrive.

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, EncodingKey};
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey};
 use serde_json::{Value, json};
 
 #[derive(Clone)]
@@ -37,8 +37,15 @@ impl Key {
     }
 
     pub fn jwk(&self) -> Value {
-        let jwk = Jwk::from_encoding_key(&self.private, self.algorithm).unwrap();
-        patched(json!(jwk), &json!({"kid": self.kid, "use": "sig"}))
+        let jwk = if self.algorithm == Algorithm::EdDSA {
+            // `from_encoding_key` does not read the PKCS #8 v2 that rcgen writes.
+            let public = DecodingKey::from_ed_pem(self.public_pem.as_bytes()).unwrap();
+            let x = base64url(public.try_get_as_bytes().unwrap());
+            json!({"kty": "OKP", "crv": "Ed25519", "alg": "EdDSA", "x": x})
+        } else {
+            json!(Jwk::from_encoding_key(&self.private, self.algorithm).unwrap())
+        };
+        patched(jwk, &json!({"kid": self.kid, "use": "sig"}))
     }
 
     pub fn sign(&self, claims: &Value) -> String {
@@ -73,6 +80,13 @@ pub fn claims_of(jwt: &str) -> Value {
 fn part(jwt: &str, index: usize) -> Value {
     let text = jwt.split('.').nth(index).expect("a JWT");
     serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(text).unwrap()).unwrap()
+}
+
+/// The JWT with `patch` on its claims, and the old signature.
+pub fn tampered(jwt: &str, patch: &Value) -> String {
+    let claims = base64url(patched(claims_of(jwt), patch).to_string());
+    let parts: Vec<_> = jwt.split('.').collect();
+    [parts[0], &claims, parts[2]].join(".")
 }
 
 /// `base` with the members of `patch`. A null removes a member.

@@ -47,6 +47,18 @@ impl World {
         }
     }
 
+    /// A GET of the route `/api` with a bearer token.
+    pub fn api(&self, token: &str) -> Call {
+        self.gateway.get("/api").bearer(token)
+    }
+
+    /// Asserts that neither of a session's tokens works.
+    pub async fn assert_ended(&self, client: &Client, tokens: &Tokens) {
+        self.gateway.comes_to_refuse("/api", &tokens.access).await;
+        let refreshed = client.refresh(&tokens.refresh).await;
+        refreshed.expect_error(400, "invalid_grant");
+    }
+
     /// Registers a public client, and signs the provider's current person in to it.
     pub async fn sign_in(&self) -> (Client, Tokens) {
         self.sign_in_with(&[]).await

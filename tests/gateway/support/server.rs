@@ -132,6 +132,12 @@ impl Server {
         self.requests(path).len()
     }
 
+    /// Waits until `count` requests for `path` have come.
+    pub async fn reaches(&self, path: &str, count: usize) {
+        let what = format!("request {count} for {path} comes");
+        eventually(&what, async || self.calls(path) >= count).await;
+    }
+
     #[track_caller]
     pub fn last(&self, path: &str) -> Seen {
         self.requests(path).pop().expect("a request")

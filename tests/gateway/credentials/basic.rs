@@ -1,0 +1,179 @@
+//! Local users with Basic, and `hash-password`.
+
+use std::time::Instant;
+
+use crate::support::*;
+
+const PASSWORD: &str = "cörrect horse: battery ";
+const CONFIG: &str = r#"
+trusted_proxies = ["127.0.0.1"]
+routes = [
+    { path = "/api", backend = "{backend}", accept = ["gateway", "basic"] },
+    { path = "/scoped", backend = "{backend}", accept = ["gateway", "basic"], scopes = ["read"] },
+    { path = "/tokens", backend = "{backend}" },
+]
+users.uma = { password_hash = "{hash}", roles = ["ops"], attributes = { team = "blue" } }
+"#;
+
+async fn with_hash(hash: &str) -> World {
+    World::with(Setup::new(CONFIG).var("hash", hash)).await
+}
+
+async fn with_user() -> World {
+    with_hash(&bcrypt::hash(PASSWORD, 4).unwrap()).await
+}
+
+async fn hash_password(input: &str) -> Output {
+    Setup::new("")
+        .prepare()
+        .cli_with_input(&["hash-password"], input)
+        .await
+}
+
+fn basic(world: &World, user: &str, password: &str) -> Call {
+    world.gateway.get("/api").basic(user, password)
+}
+
+#[tokio::test]
+async fn the_backend_sees_an_identity_and_no_password() {
+    let world = with_user().await;
+    basic(&world, "uma", PASSWORD).await.expect(200);
+    let seen = world.backend.last("/api");
+    assert_eq!(seen.header("x-forwarded-user"), "uma");
+    assert_eq!(seen.header("x-forwarded-groups"), "ops");
+    let claims = world
+        .gateway
+        .verified(seen.bearer(), &world.backend.url)
+        .await;
+    for (name, value) in [("sub", "uma"), ("auth_method", "basic"), ("team", "blue")] {
+        assert_eq!(claims[name], value, "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_wrong_password_and_an_unknown_user_look_alike() {
+    let world = with_user().await;
+    basic(&world, "uma", PASSWORD).await.expect(200);
+    let unknown = basic(&world, "nobody", PASSWORD).await;
+    for (user, password) in [("uma", PASSWORD.trim()), ("uma", ""), ("Uma", PASSWORD)] {
+        let wrong = basic(&world, user, password).await;
+        assert_eq!(wrong.expect(401).body, unknown.body);
+    }
+    let challenges = unknown.headers.get_all("www-authenticate");
+    assert!(
+        challenges
+            .iter()
+            .any(|value| value.to_str().unwrap().contains("Basic realm="))
+    );
+    for header in [
+        "Basic",
+        "Basic !!",
+        "Basic dW1h",
+        "Basic /w==",
+        "Digest username=\"uma\"",
+    ] {
+        world
+            .gateway
+            .get("/api")
+            .header("authorization", header)
+            .await
+            .expect(401);
+    }
+    assert!(!world.gateway.log().contains("horse"));
+}
+
+#[tokio::test]
+async fn basic_has_no_scopes_and_works_only_where_it_is_accepted() {
+    let world = with_user().await;
+    for (path, status) in [("/api", 200), ("/scoped", 403), ("/tokens", 401)] {
+        world
+            .gateway
+            .get(path)
+            .basic("uma", PASSWORD)
+            .await
+            .expect(status);
+    }
+}
+
+#[tokio::test]
+async fn a_changed_password_counts_from_the_reload() {
+    let mut world = with_user().await;
+    basic(&world, "uma", PASSWORD).await.expect(200);
+    world
+        .gateway
+        .reload(&CONFIG.replace("{hash}", &bcrypt::hash("new", 4).unwrap()))
+        .await;
+    basic(&world, "uma", PASSWORD).await.expect(401);
+    basic(&world, "uma", "new").await.expect(200);
+}
+
+#[tokio::test]
+async fn an_upstream_cannot_pass_a_person_off_as_a_local_user() {
+    let world = with_user().await;
+    world.provider.sign_in_as("uma", &json!({}));
+    Client::register(&world.gateway)
+        .await
+        .authorize(&[])
+        .await
+        .expect_page(403);
+}
+
+#[tokio::test]
+async fn hash_password_prints_a_salted_hash_of_one_line() {
+    let first = hash_password(&format!("{PASSWORD}\r\n")).await;
+    let second = hash_password(PASSWORD).await;
+    assert_ne!(first.stdout, second.stdout);
+    for output in [first, second] {
+        assert!(
+            output.expect(0).stdout.starts_with("$argon2id$"),
+            "{output:?}"
+        );
+        let world = with_hash(output.stdout.trim_end()).await;
+        basic(&world, "uma", PASSWORD).await.expect(200);
+        basic(&world, "uma", "wrong").await.expect(401);
+    }
+    for empty in ["", "\n"] {
+        let output = hash_password(empty).await;
+        assert!(output.code != 0 && output.stdout.is_empty(), "{output:?}");
+    }
+}
+
+#[tokio::test]
+async fn many_first_requests_with_the_right_password_all_get_in() {
+    let world = with_hash(hash_password(PASSWORD).await.stdout.trim_end()).await;
+    for reply in together((0..60).map(|_| basic(&world, "uma", PASSWORD))).await {
+        reply.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_flood_of_wrong_passwords_is_cut_off_and_locks_nobody_else_out() {
+    let world = with_hash(hash_password(PASSWORD).await.stdout.trim_end()).await;
+    let (_, tokens) = world.sign_in().await;
+    let guess = || basic(&world, "uma", &random("guess")).header("x-forwarded-for", "192.0.2.7");
+    let others = async {
+        for _ in 0..10 {
+            world.api(&tokens.access).await.expect(200);
+        }
+    };
+    let (replies, ()) = tokio::join!(together((0..200).map(|_| guess())), others);
+    let (tried, cut_off): (Vec<_>, Vec<_>) = replies.iter().partition(|reply| reply.status == 401);
+    assert!((1..100).contains(&tried.len()), "{}", tried.len());
+    for reply in cut_off {
+        assert_ne!(reply.expect(429).header("retry-after"), "");
+    }
+    basic(&world, "uma", PASSWORD).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_guesser_who_is_cut_off_cannot_try_against_what_is_cached() {
+    let world = with_user().await;
+    basic(&world, "uma", PASSWORD).await.expect(200);
+    let guess =
+        |password: &str| basic(&world, "uma", password).header("x-forwarded-for", "192.0.2.7");
+    let began = Instant::now();
+    together((0..20).map(|_| guess(&random("guess")))).await;
+    let status = guess(PASSWORD).await.status;
+    // Only on a stalled machine has the guesser earned another try by now.
+    assert!(status == 429 || began.elapsed() > Duration::from_secs(5));
+}

@@ -1,0 +1,147 @@
+//! The gateway's own tokens at a route, and the form of a refusal.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_challenge_leads_to_sign_in_and_blames_only_a_token_that_was_sent() {
+    let config =
+        r#"routes = [{ path = "/api", backend = "{backend}", scopes = ["read", "write"] }]"#;
+    let world = World::start(config).await;
+    let metadata = world
+        .gateway
+        .public("/.well-known/oauth-protected-resource/api");
+    let (missing, bad) = (
+        world.gateway.get("/api/things").await,
+        world.api("nonsense").await,
+    );
+    for (reply, blames) in [(missing, false), (bad, true)] {
+        let challenge = reply.expect(401).header("www-authenticate");
+        assert!(challenge.starts_with("Bearer "), "{challenge}");
+        assert!(
+            challenge.contains(&format!(r#"resource_metadata="{metadata}""#)),
+            "{challenge}"
+        );
+        assert!(challenge.contains(r#"scope="read write""#), "{challenge}");
+        assert_eq!(
+            challenge.contains(r#"error="invalid_token""#),
+            blames,
+            "{challenge}"
+        );
+        assert_eq!(challenge.contains("error"), blames, "{challenge}");
+        assert!(reply.json()["error"].is_string() && reply.json()["error_description"].is_string());
+    }
+    assert_eq!(world.backend.calls(ANY_PATH), 0);
+}
+
+#[tokio::test]
+async fn a_browser_gets_a_page_with_the_id_that_the_log_has() {
+    let World { gateway, .. } = &World::start("").await;
+    let page = Browser::new(gateway).open("/api").await;
+    let id = page.expect_page(401).header("x-request-id");
+    assert_ne!(id, "");
+    page.expect_text(id);
+    gateway.logged(id).await;
+}
+
+#[tokio::test]
+async fn nothing_but_an_untouched_access_token_gets_in() {
+    let world = World::start("").await;
+    let (_, tokens) = world.sign_in_with(&[("scope", "openid")]).await;
+    world.api(&tokens.access).await.expect(200);
+
+    let (header, claims) = (header_of(&tokens.access), tokens.claims());
+    let (signed, signature) = tokens.access.rsplit_once('.').unwrap();
+    let stranger = Key::generate();
+    let unsigned = patched(header.clone(), &json!({"alg": "none"})).to_string();
+    for token in [
+        tokens.id.clone(),
+        tokens.refresh.clone(),
+        world.backend.last("/api").bearer().into(),
+        world.provider.latest("access_token"),
+        world.provider.latest("id_token"),
+        tampered(&tokens.access, &json!({"sub": "bob"})),
+        stranger.sign_with(&header, &claims),
+        stranger.sign_with(&patched(header, &json!({"jwk": stranger.jwk()})), &claims),
+        format!("{}.{}.", base64url(unsigned), base64url(claims.to_string())),
+        format!("{signed}."),
+        format!("{signed}.{}", &signature[..signature.len() - 2]),
+        format!("{signed}.{signature}=="),
+        format!("{signed}.{signature}.{signature}"),
+        format!("{signed}.{signature} more"),
+        "..".into(),
+        "%.%.%".into(),
+    ] {
+        let reply = world.api(&token).await;
+        assert_eq!(reply.status, 401, "{token}");
+        reply
+            .expect_error(401, "invalid_token")
+            .expect_no_text(signature);
+    }
+    let not_ascii = world
+        .gateway
+        .get("/api")
+        .0
+        .header("authorization", "Bearer ü.ü.ü".as_bytes());
+    Call(not_ascii).await.expect_error(401, "invalid_token");
+    assert_eq!(world.backend.calls(ANY_PATH), 1);
+}
+
+#[tokio::test]
+async fn an_assertion_or_an_id_token_is_useless_even_with_the_routes_audience() {
+    let config = r#"
+        routes = [{ path = "/api", backend = "{backend}", backend_audience = "https://gate.example/api" }]
+        public_url = "https://gate.example"
+        clients."https://gate.example/api".redirect_uris = ["{redirect_uri}"]"#;
+    let world = World::start(config).await;
+    let resource = world.gateway.public("/api");
+    let tokens = Client::known(&world.gateway, &resource)
+        .sign_in_with(&[("scope", "openid")])
+        .await;
+    world.api(&tokens.access).await.expect(200);
+    for token in [world.backend.last("/api").bearer(), &tokens.id] {
+        assert_eq!(claims_of(token)["aud"], resource);
+        world.api(token).await.expect(401);
+    }
+}
+
+#[tokio::test]
+async fn another_gateways_token_is_refused() {
+    let config = "public_url = 'https://gate.example'";
+    let (here, there) = (World::start(config).await, World::start(config).await);
+    here.api(&there.sign_in().await.1.access).await.expect(401);
+}
+
+#[tokio::test]
+async fn a_route_may_take_the_people_of_one_upstream_only() {
+    let config = r#"
+        upstreams.corp.role_prefix = ""
+        routes = [
+            { path = "/api", backend = "{backend}" },
+            { path = "/inner", backend = "{backend}", upstreams = ["corp"] },
+        ]
+        [upstreams.guests]
+        issuer = "{guests}"
+        client_id = "{client_id}"
+        client_secret = "{client_secret}"
+        admit = ["*"]
+        subject_prefix = "guest:"
+        role_prefix = "guest:""#;
+    let guests = Provider::start();
+    let world = World::with(Setup::new(config).var("guests", &guests.url)).await;
+    let client = Client::register(&world.gateway).await;
+    for (upstream, subject, is_let_in) in [("corp", "ann", true), ("guests", "guest:ann", false)] {
+        let mut browser = Browser::new(&world.gateway);
+        let chooser = browser.sign_in(&client.authorize_url(&[])).await;
+        let code = browser.press(&chooser, "upstream", upstream).await.code();
+        let tokens = client.redeem(&code, &[]).await.tokens();
+        assert_eq!(
+            (&tokens.claims()["idp"], &tokens.claims()["sub"]),
+            (&json!(upstream), &json!(subject))
+        );
+        world.api(&tokens.access).await.expect(200);
+        assert_eq!(
+            world.gateway.status("/inner", &tokens.access).await == 200,
+            is_let_in
+        );
+    }
+}

@@ -1,0 +1,203 @@
+//! The JWTs of an outside issuer: their claims and their form.
+
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+
+use super::{assert_statuses, with_partner};
+use crate::support::*;
+
+#[tokio::test]
+async fn the_backend_sees_an_identity_like_any_other() {
+    let world = with_partner("role_prefix = 'partner:'\n[claims]\nblock = ['salary']").await;
+    let token = world.provider.jwt(&json!({
+        "email": "ann@example.com", "email_verified": true, "groups": ["staff"],
+        "desk": "12", "salary": 1, "sid": "its-own", "cat": "id",
+    }));
+    world.api(&token).await.expect(200);
+    let seen = world.backend.last("/api");
+    assert_eq!(seen.header("x-forwarded-user"), "ann");
+    assert_eq!(seen.header("x-forwarded-email"), "ann@example.com");
+    assert_eq!(seen.header("x-forwarded-groups"), "partner:staff");
+    let claims = world
+        .gateway
+        .verified(seen.bearer(), &world.backend.url)
+        .await;
+    assert_eq!(
+        (&claims["cat"], &claims["desk"]),
+        (&json!("backend"), &json!("12"))
+    );
+    assert_eq!((claims.get("salary"), claims.get("sid")), (None, None));
+}
+
+#[tokio::test]
+async fn times_are_numbers_and_are_kept_give_or_take_the_skew() {
+    let world = with_partner("[tokens]\nclock_skew = '10m'").await;
+    let cases = [
+        (200, json!({"exp": now() - 300, "iat": now() - 900})),
+        (401, json!({"exp": now() - 601, "iat": now() - 900})),
+        (200, json!({"nbf": now() + 300})),
+        (401, json!({"nbf": now() + 900})),
+        (200, json!({"iat": now() + 300})),
+        (401, json!({"iat": now() + 900})),
+        (200, json!({"iat": null})),
+        (200, json!({"exp": 4_000_000_000.5})),
+        (200, json!({"exp": i64::MAX})),
+        (401, json!({"exp": 1e300})),
+        (401, json!({"exp": null})),
+        (401, json!({"exp": -1})),
+        (401, json!({"exp": "4000000000"})),
+        (401, json!({"nbf": "0"})),
+        (401, json!({"iat": "0"})),
+    ];
+    assert_statuses(&world, |patch| world.provider.jwt(patch), &cases).await;
+}
+
+#[tokio::test]
+async fn issuer_audience_subject_and_admit_must_all_fit() {
+    let world = with_partner("").await;
+    let issuer = &world.provider.url;
+    let cases = [
+        (200, json!({"aud": "api-v2"})),
+        (200, json!({"aud": ["other", "api"]})),
+        (401, json!({"aud": "other"})),
+        (401, json!({"aud": "API"})),
+        (401, json!({"aud": []})),
+        (401, json!({"aud": null})),
+        (401, json!({"iss": format!("{issuer}/")})),
+        (401, json!({"iss": [issuer]})),
+        (401, json!({"iss": null})),
+        (401, json!({"iss": world.gateway.public_url})),
+        (200, json!({"sub": null, "client_id": "robot"})),
+        (401, json!({"sub": null, "groups": ["staff"]})),
+        (401, json!({"sub": "", "groups": ["staff"]})),
+        (200, json!({"sub": "bob", "groups": ["staff"]})),
+    ];
+    assert_statuses(&world, |patch| world.provider.jwt(patch), &cases).await;
+    for patch in [
+        json!({"sub": "bob"}),
+        json!({"sub": "client:job", "groups": ["staff"]}),
+    ] {
+        let reply = world.api(&world.provider.jwt(&patch)).await;
+        assert!([401, 403].contains(&reply.status), "{patch}: {reply}");
+    }
+}
+
+#[tokio::test]
+async fn a_cached_token_still_expires() {
+    let world = with_partner("[tokens]\nclock_skew = '0s'").await;
+    let expiry = now() + 2;
+    let token = world.provider.jwt(&json!({"exp": expiry}));
+    assert!(world.api(&token).await.status == 200 || now() >= expiry);
+    clock_reaches(expiry).await;
+    world.api(&token).await.expect(401);
+}
+
+#[tokio::test]
+async fn scopes_are_read_in_each_common_spelling() {
+    let config = super::partner_config("").replace("accept =", "scopes = ['read'], accept =");
+    let world = World::start(&config).await;
+    let cases = [
+        (200, json!({"scope": "write read"})),
+        (200, json!({"scp": "read"})),
+        (200, json!({"scp": ["read"]})),
+        (200, json!({"scopes": ["read"]})),
+        (403, json!({"scope": "reader"})),
+        (403, json!({})),
+    ];
+    assert_statuses(&world, |patch| world.provider.jwt(patch), &cases).await;
+}
+
+#[tokio::test]
+async fn a_token_of_a_doubtful_form_is_refused() {
+    let world = with_partner("").await;
+    let (key, stranger) = (world.provider.key(), Key::generate());
+    let (claims, elsewhere) = (world.provider.claims(&json!({})), Provider::start());
+    elsewhere.set(|settings| settings.keys = vec![stranger.clone()]);
+    let header = json!({"alg": "ES256", "kid": key.kid}).to_string();
+    let twice = |object: &str, member: &str| object.replacen('{', &format!("{{{member},"), 1);
+    let mut symmetric = Header::new(Algorithm::HS256);
+    symmetric.kid = Some(key.kid.clone());
+    let public_key = EncodingKey::from_secret(key.public_pem.as_bytes()).unwrap();
+
+    world
+        .api(&key.sign_text(&header, &claims.to_string()))
+        .await
+        .expect(200);
+    for (fault, token) in [
+        (
+            "none",
+            format!(
+                "{}.{}.",
+                base64url(r#"{"alg":"none"}"#),
+                base64url(claims.to_string())
+            ),
+        ),
+        (
+            "symmetric",
+            jsonwebtoken::encode(&symmetric, &claims, &public_key).unwrap(),
+        ),
+        (
+            "algorithm of another key",
+            key.sign_with(&json!({"alg": "ES384"}), &claims),
+        ),
+        (
+            "signature",
+            stranger.sign_with(&json!({"kid": key.kid}), &claims),
+        ),
+        (
+            "jwk",
+            stranger.sign_with(&json!({"jwk": stranger.jwk(), "kid": null}), &claims),
+        ),
+        (
+            "jku",
+            stranger.sign_with(&json!({"jku": format!("{}/jwks", elsewhere.url)}), &claims),
+        ),
+        (
+            "crit",
+            key.sign_with(&json!({"crit": ["odd"], "odd": 1}), &claims),
+        ),
+        ("nested", key.sign_with(&json!({"cty": "JWT"}), &claims)),
+        (
+            "claim twice",
+            key.sign_text(
+                &header,
+                &twice(&claims.to_string(), r#""s\u0075b":"robot""#),
+            ),
+        ),
+        (
+            "header twice",
+            key.sign_text(&twice(&header, r#""alg":"none""#), &claims.to_string()),
+        ),
+        ("no object", key.sign_text(&header, "[]")),
+        ("padded", key.sign(&claims) + "=="),
+    ] {
+        assert_eq!(world.api(&token).await.status, 401, "{fault}");
+    }
+    assert_eq!(elsewhere.calls(ANY_PATH), 0);
+}
+
+#[tokio::test]
+async fn a_token_past_the_size_limit_is_refused() {
+    let world = with_partner("[limits]\ntoken_size = '2KiB'").await;
+    let padded = |length| world.provider.jwt(&json!({"padding": "x".repeat(length)}));
+    world.api(&padded(1000)).await.expect(200);
+    let reply = world.api(&padded(2000)).await;
+    assert!([401, 431].contains(&reply.status), "{reply}");
+    reply.expect_text("token_size");
+}
+
+#[tokio::test]
+async fn revoking_a_subject_stops_the_tokens_that_it_was_issued_before() {
+    let world = with_partner("").await;
+    let earlier = world.provider.jwt(&json!({}));
+    world.api(&earlier).await.expect(200);
+    world
+        .gateway
+        .cli(&["sessions", "revoke", "--subject", "ann"])
+        .await
+        .expect(0);
+    world.gateway.comes_to_refuse("/api", &earlier).await;
+    world
+        .api(&world.provider.jwt(&json!({"iat": now() + 1})))
+        .await
+        .expect(200);
+}

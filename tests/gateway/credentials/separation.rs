@@ -1,0 +1,118 @@
+//! Nothing that is cached for one route or issuer admits on another.
+
+use crate::support::*;
+
+const CONFIG: &str = r#"
+upstreams.corp.role_prefix = ""
+routes = [
+    { path = "/own", backend = "{backend}" },
+    { path = "/own/inner", backend = "{backend}" },
+    { path = "/north", backend = "{backend}", accept = ["north"] },
+    { path = "/north/scoped", backend = "{backend}", accept = ["north"], scopes = ["read"] },
+    { path = "/south", backend = "{backend}", accept = ["south"] },
+]
+"#;
+
+async fn with_two_issuers(routes: &str) -> (World, Provider, Provider) {
+    let (north, south) = (Provider::start(), Provider::start());
+    let issuer = |name: &str, provider: &Provider| {
+        format!(
+            r#"
+            [issuers.{name}]
+            issuer = "{0}"
+            introspection_url = "{0}/introspect"
+            client_id = "{UPSTREAM_CLIENT}"
+            client_secret = "{UPSTREAM_SECRET}"
+            audience = ["api"]
+            admit = ["*"]
+            subject_prefix = "{name}:"
+            role_prefix = "{name}:""#,
+            provider.url
+        )
+    };
+    let config = [routes, &issuer("north", &north), &issuer("south", &south)].concat();
+    (World::start(&config).await, north, south)
+}
+
+#[tokio::test]
+async fn a_token_that_one_route_knows_is_judged_anew_at_the_next() {
+    let (world, north, south) = with_two_issuers(CONFIG).await;
+    let (_, own) = world
+        .sign_in_with(&[("resource", &world.gateway.public("/own"))])
+        .await;
+    let none = json!({});
+    let paths = ["/own", "/own/inner", "/north", "/north/scoped", "/south"];
+    let cases = [
+        (own.access, [200, 401, 401, 401, 401]),
+        (north.jwt(&none), [401, 401, 200, 403, 401]),
+        (north.opaque(&none), [401, 401, 200, 403, 401]),
+        (south.jwt(&none), [401, 401, 401, 401, 200]),
+        (south.opaque(&none), [401, 401, 401, 401, 200]),
+    ];
+    for _ in 0..2 {
+        for (token, statuses) in &cases {
+            for (path, status) in paths.iter().zip(statuses) {
+                assert_eq!(
+                    world.gateway.status(path, token).await,
+                    *status,
+                    "{token} at {path}"
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_route_that_does_not_accept_the_gateway_refuses_its_tokens() {
+    let (world, ..) = with_two_issuers(CONFIG).await;
+    let (_, for_all) = world.sign_in().await;
+    assert_eq!(world.gateway.status("/own", &for_all.access).await, 200);
+    assert_eq!(world.gateway.status("/north", &for_all.access).await, 401);
+}
+
+#[tokio::test]
+async fn one_issuers_key_never_speaks_for_another() {
+    let (world, north, south) = with_two_issuers(CONFIG).await;
+    let mut namesake = Key::generate();
+    namesake.kid = north.key().kid;
+    south.set(|settings| settings.keys = vec![namesake]);
+    for (path, issuer, user) in [
+        ("/north", &north, "north:ann"),
+        ("/south", &south, "south:ann"),
+    ] {
+        assert_eq!(
+            world.gateway.status(path, &issuer.jwt(&json!({}))).await,
+            200
+        );
+        assert_eq!(world.backend.last(path).header("x-forwarded-user"), user);
+    }
+    let borrowed = south.key().sign(&north.claims(&json!({})));
+    for path in ["/north", "/south"] {
+        assert_eq!(world.gateway.status(path, &borrowed).await, 401);
+    }
+}
+
+#[tokio::test]
+async fn an_upstream_cannot_use_an_issuers_subject_prefix() {
+    let (world, ..) = with_two_issuers(CONFIG).await;
+    world.provider.sign_in_as("north:ann", &json!({}));
+    Client::register(&world.gateway)
+        .await
+        .authorize(&[])
+        .await
+        .expect_page(403);
+}
+
+#[tokio::test]
+async fn an_assertion_is_made_for_the_backend_of_each_route() {
+    let config = r#"routes = [
+        { path = "/a", backend = "{backend}", backend_audience = "first" },
+        { path = "/b", backend = "{backend}", backend_audience = "second" },
+    ]"#;
+    let world = World::start(config).await;
+    let (_, tokens) = world.sign_in().await;
+    for (path, audience) in [("/a", "first"), ("/b", "second"), ("/a", "first")] {
+        assert_eq!(world.gateway.status(path, &tokens.access).await, 200);
+        assert_eq!(world.backend.last(path).assertion()["aud"], audience);
+    }
+}

@@ -1,0 +1,5 @@
+//! The grants for devices, services and agents.
+
+mod client_credentials;
+mod device;
+mod token_exchange;

@@ -1,0 +1,239 @@
+//! The return from the upstream: whose it is, whether it is true, and who is admitted.
+
+use crate::support::*;
+
+/// A browser that has been to the upstream, and the callback that it has yet to load.
+async fn before_callback(gateway: &Gateway) -> (Browser, String) {
+    let client = Client::register(gateway).await;
+    let mut browser = Browser::new(gateway);
+    let page = browser.open(&client.authorize_url(&[])).await;
+    let mut onward = browser.submit(&page, &[("action", "approve")]).await;
+    if onward.status == 200 {
+        onward = browser.submit(&onward, &[("upstream", "corp")]).await;
+    }
+    let back = browser.get(onward.location().as_str()).await;
+    (browser, back.location().into())
+}
+
+#[track_caller]
+fn assert_no_sign_in(reply: &Reply, case: &Value) {
+    let is_page = reply.status >= 400 && reply.header("content-type").starts_with("text/html");
+    let failed = is_page || (reply.param("error").is_some() && reply.param("code").is_none());
+    assert!(failed && reply.status != 500, "{case}: {reply}");
+}
+
+#[tokio::test]
+async fn a_callback_works_once() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let (browser, callback) = before_callback(gateway).await;
+    let replies = together((0..5).map(|_| browser.call("GET", &callback))).await;
+    let (refused, taken): (Vec<_>, Vec<_>) = replies.iter().partition(|reply| reply.status == 400);
+    assert_eq!((refused.len(), provider.calls("/token")), (4, 1));
+    taken[0].code();
+}
+
+#[tokio::test]
+async fn a_callback_works_only_in_the_browser_that_approved() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let (_, callback) = before_callback(gateway).await;
+    Browser::new(gateway).get(&callback).await.expect_page(400);
+    let (_, callback) = before_callback(gateway).await;
+    let (mut other, _) = before_callback(gateway).await;
+    other.get(&callback).await.expect_page(400);
+    assert_eq!(provider.calls("/token"), 0);
+}
+
+#[tokio::test]
+async fn only_the_state_from_an_approval_is_taken() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let mut browser = Browser::new(gateway);
+    let url = Client::register(gateway).await.authorize_url(&[]);
+    let unanswered = browser.open(&url).await.hidden_inputs();
+    for state in unanswered
+        .values()
+        .map(String::as_str)
+        .chain([STATE, "", "\0", OMIT])
+    {
+        let query = encode(&overlaid(&[("code", "c")], &[("state", state)]));
+        browser
+            .get(&format!("/oauth/callback/corp?{query}"))
+            .await
+            .expect_page(400);
+    }
+    assert_eq!(provider.calls("/token"), 0);
+}
+
+#[tokio::test]
+async fn a_state_is_tied_to_one_upstream() {
+    let config = r#"
+        upstreams.corp.role_prefix = ""
+        [upstreams.partner]
+        issuer = "{partner}"
+        client_id = "{client_id}"
+        client_secret = "{client_secret}"
+        admit = ["*"]
+        subject_prefix = "partner:"
+        role_prefix = "partner:""#;
+    let partner = Provider::start();
+    let world = World::with(Setup::new(config).var("partner", &partner.url)).await;
+    world
+        .provider
+        .set(|settings| settings.callback = json!({"iss": null}));
+    let (mut browser, callback) = before_callback(&world.gateway).await;
+    let elsewhere = callback.replace("/callback/corp", "/callback/partner");
+    browser.get(&elsewhere).await.expect_page(400);
+    assert_eq!(world.provider.calls("/token") + partner.calls("/token"), 0);
+}
+
+#[tokio::test]
+async fn iss_is_checked_when_it_is_sent() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let client = Client::register(gateway).await;
+    for fault in [
+        json!({"iss": "https://other.example"}),
+        json!({"code": null}),
+    ] {
+        provider.set(|settings| settings.callback = fault.clone());
+        assert_no_sign_in(&client.authorize(&[]).await, &fault);
+    }
+    assert_eq!(provider.calls("/token"), 0);
+    provider.set(|settings| settings.callback = json!({"iss": null}));
+    client.sign_in().await;
+}
+
+#[tokio::test]
+async fn the_upstreams_refusal_goes_on_to_the_client() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    provider.set(|settings| settings.callback = json!({"code": null, "error": "access_denied"}));
+    let back = Client::register(gateway).await.authorize(&[]).await;
+    let issuer = back.expect_sent_back("access_denied").param("iss");
+    assert_eq!(issuer.unwrap(), gateway.public_url);
+}
+
+#[tokio::test]
+async fn a_faulty_id_token_signs_nobody_in() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let client = Client::register(gateway).await;
+    for fault in [
+        json!({"iss": "https://other.example"}),
+        json!({"iss": null}),
+        json!({"aud": "another-client"}),
+        json!({"aud": null}),
+        json!({"aud": [UPSTREAM_CLIENT, "another-client"], "azp": "another-client"}),
+        json!({"exp": now() - 600}),
+        json!({"exp": null}),
+        json!({"nonce": "of-another-sign-in"}),
+        json!({"nonce": null}),
+        json!({"sub": null}),
+        json!({"sub": "not-the-one-in-userinfo"}),
+    ] {
+        provider.person(|person| person.id_token = fault.clone());
+        assert_no_sign_in(&client.authorize(&[]).await, &fault);
+    }
+    provider.person(|person| person.id_token = json!({}));
+    client.sign_in().await;
+
+    let mut forger = Key::generate();
+    forger.kid = provider.key().kid;
+    provider.answer("/jwks", 200, json!({"keys": [provider.key().jwk()]}));
+    provider.set(|settings| settings.keys = vec![forger]);
+    assert_no_sign_in(&client.authorize(&[]).await, &json!("a wrong signature"));
+    assert_eq!(
+        gateway
+            .cli(&["sessions", "list", "--json"])
+            .await
+            .json()
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
+}
+
+#[tokio::test]
+async fn userinfo_may_refuse_the_token_but_may_not_be_down() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let client = Client::register(gateway).await;
+    provider.person(|person| person.userinfo = json!({"desk": "12"}));
+    assert_eq!(client.sign_in().await.claims()["desk"], "12");
+
+    provider.answer("/userinfo", 401, json!({"error": "invalid_token"}));
+    let claims = client.sign_in().await.claims();
+    assert_eq!(
+        (claims.get("desk"), &claims["name"]),
+        (None, &json!("Ann Archer"))
+    );
+
+    provider.answer("/userinfo", 500, json!({}));
+    client.authorize(&[]).await.expect_page(503);
+}
+
+#[tokio::test]
+async fn an_upstream_that_is_down_gives_a_page_that_says_so() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let (mut browser, callback) = before_callback(gateway).await;
+    provider.stop().await;
+    browser.get(&callback).await.expect_page(503);
+}
+
+#[tokio::test]
+async fn admit_decides_and_a_refused_person_learns_who_they_were() {
+    let config = "upstreams.corp.admit = ['*@example.com', 'sub:guest', 'role:partners']";
+    let World {
+        gateway, provider, ..
+    } = &World::start(config).await;
+    let client = Client::register(gateway).await;
+    for (subject, claims) in [
+        ("ann", json!({"email": "Ann@EXAMPLE.com"})),
+        ("guest", json!({"email": null})),
+        (
+            "pat",
+            json!({"email": "pat@other.example", "groups": ["partners"]}),
+        ),
+    ] {
+        provider.sign_in_as(subject, &claims);
+        assert_eq!(client.sign_in().await.claims()["sub"], subject);
+    }
+    for claims in [
+        json!({"email": "eve@other.example"}),
+        json!({"email": "eve@mail.example.com"}),
+        json!({"email": "eve@other.example@example.com"}),
+        json!({"email": "eve@example.com", "email_verified": false}),
+        json!({"email": "<b>eve</b>@other.example"}),
+    ] {
+        provider.sign_in_as("eve", &claims);
+        let page = client.authorize(&[]).await;
+        page.expect_page(403)
+            .expect_text("eve")
+            .expect_no_text("<b>eve");
+    }
+}
+
+#[tokio::test]
+async fn an_upstream_cannot_pass_a_person_off_as_a_client() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    provider.sign_in_as("client:job", &json!({}));
+    Client::register(gateway)
+        .await
+        .authorize(&[])
+        .await
+        .expect_page(403);
+}

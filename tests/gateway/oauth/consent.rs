@@ -1,0 +1,235 @@
+//! The consent page, which stands between any client and an upstream that no longer asks.
+
+use crate::support::*;
+
+async fn at_consent(gateway: &Gateway) -> (Client, Browser, Reply) {
+    let client = Client::register(gateway).await;
+    let mut browser = Browser::new(gateway);
+    let page = browser.open(&client.authorize_url(&[])).await;
+    page.expect_page(200);
+    (client, browser, page)
+}
+
+#[tokio::test]
+async fn the_page_says_who_asks_for_what() {
+    let config = r#"
+        scopes."docs:read".description = "Read your documents"
+        routes = [
+            { path = "/docs", name = "Document store", backend = "{backend}", scopes = ["docs:read"] },
+            { path = "/mail", name = "Mailbox", backend = "{backend}" },
+        ]"#;
+    let World {
+        gateway, provider, ..
+    } = &World::start(config).await;
+    let client = Client::register_with(gateway, &json!({"client_name": "Note taker"})).await;
+    let mut browser = Browser::new(gateway);
+
+    let url = client.authorize_url(&[("resource", &gateway.public("/docs"))]);
+    let page = browser.open(&url).await;
+    for text in [
+        "Note taker",
+        "client.example",
+        "Document store",
+        "Read your documents",
+    ] {
+        page.expect_page(200).expect_text(text);
+    }
+    page.expect_no_text("Mailbox");
+
+    let page = browser.open(&client.authorize_url(&[])).await;
+    page.expect_text("Document store").expect_text("Mailbox");
+    assert_eq!(provider.calls("/authorize"), 0);
+}
+
+#[tokio::test]
+async fn what_a_client_says_stays_text() {
+    let World { gateway, .. } = &World::start("").await;
+    let markup = "\"><img src=x onerror=alert(1)>";
+    let metadata = json!({"client_name": format!("Notes\u{202e}{markup}"), "logo_uri": markup});
+    let client = Client::register_with(gateway, &metadata).await;
+    let url = client.authorize_url(&[("state", markup), ("scope", markup), ("nonce", markup)]);
+    let page = Browser::new(gateway).open(&url).await;
+    page.expect_page(200)
+        .expect_text("Notes")
+        .expect_no_text("<img")
+        .expect_no_text("\u{202e}");
+}
+
+#[tokio::test]
+async fn the_page_cannot_be_framed_or_cached() {
+    let World { gateway, .. } = &World::start("").await;
+    let (_, browser, page) = at_consent(gateway).await;
+    let policy = page.header("content-security-policy");
+    assert!(policy.contains("frame-ancestors 'none'"), "{policy}");
+    assert!(policy.contains("default-src 'none'"), "{policy}");
+    assert!(!policy.contains("form-action"), "{policy}");
+    assert_eq!(page.header("x-frame-options"), "DENY");
+    assert_eq!(page.header("cache-control"), "no-store");
+    assert!(!browser.cookies.is_empty());
+    for cookie in browser.cookies.values() {
+        assert_eq!(cookie.http_only(), Some(true), "{cookie}");
+        assert_eq!(cookie.same_site(), Some(cookie::SameSite::Lax), "{cookie}");
+    }
+}
+
+#[tokio::test]
+async fn on_https_the_cookies_are_bound_to_the_host() {
+    let World { gateway, .. } = &World::start("public_url = 'https://gate.example'").await;
+    let (_, mut browser, page) = at_consent(gateway).await;
+    let to_upstream = browser.submit(&page, &[("action", "approve")]).await;
+    assert!(!browser.cookies.is_empty());
+    for cookie in browser.cookies.values() {
+        assert!(cookie.name().starts_with("__Host-"), "{cookie}");
+        assert_eq!((cookie.secure(), cookie.path()), (Some(true), Some("/")));
+    }
+    browser.follow(to_upstream).await.code();
+}
+
+#[tokio::test]
+async fn only_a_page_load_gets_the_page_or_answers_it() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let (client, browser, page) = at_consent(gateway).await;
+    let url = client.authorize_url(&[]);
+    let mut form = page.hidden_inputs();
+    form.insert("action".into(), "approve".into());
+    let form: Vec<_> = form
+        .iter()
+        .map(|(name, value)| (&**name, &**value))
+        .collect();
+    let answer = || browser.call("POST", "/oauth/consent").form(&form);
+
+    for destination in ["empty", "iframe", "image", "script"] {
+        for call in [browser.call("GET", &url), answer()] {
+            let reply = call.header("sec-fetch-dest", destination).await;
+            assert!([400, 403].contains(&reply.status), "{reply}");
+            assert!(reply.hidden_inputs().is_empty(), "{reply}");
+        }
+    }
+    for (name, value) in [
+        ("sec-fetch-site", "same-site"),
+        ("origin", "https://app.example"),
+    ] {
+        answer().header(name, value).await.expect_page(403);
+    }
+    browser.call("GET", &url).await.expect_page(200);
+    assert!(answer().await.header("location").starts_with(&provider.url));
+}
+
+#[tokio::test]
+async fn denying_tells_the_client_and_not_the_upstream() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let (_, mut browser, page) = at_consent(gateway).await;
+    let back = browser.press(&page, "action", "deny").await;
+    back.expect_sent_back("access_denied");
+    assert_eq!(provider.calls("/authorize"), 0);
+}
+
+#[tokio::test]
+async fn an_answer_counts_only_from_the_browser_that_was_asked() {
+    let World { gateway, .. } = &World::start("").await;
+    let (_, mut asked, page) = at_consent(gateway).await;
+    let (_, other, _) = at_consent(gateway).await;
+    for mut browser in [Browser::new(gateway), other] {
+        for action in ["approve", "deny"] {
+            browser
+                .submit(&page, &[("action", action)])
+                .await
+                .expect_page(403);
+        }
+    }
+    asked.press(&page, "action", "approve").await.code();
+}
+
+#[tokio::test]
+async fn a_changed_or_incomplete_form_is_refused() {
+    let World { gateway, .. } = &World::start("").await;
+    let (_, mut browser, page) = at_consent(gateway).await;
+    assert!(!page.hidden_inputs().is_empty());
+    for (name, value) in page.hidden_inputs() {
+        for changed in [OMIT, "", &value[1..], &format!("A{value}")] {
+            let reply = browser
+                .submit(&page, &[("action", "approve"), (&name, changed)])
+                .await;
+            reply.expect_page(403);
+        }
+    }
+    for action in [OMIT, "maybe"] {
+        let reply = browser.submit(&page, &[("action", action)]).await;
+        assert!(
+            reply.status == 400 || reply.param("error").is_some(),
+            "{reply}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn two_tabs_and_a_reload_all_work() {
+    let World { gateway, .. } = &World::start("").await;
+    let (client, mut browser, first) = at_consent(gateway).await;
+    let reloaded = browser.open(&client.authorize_url(&[])).await;
+    let other = browser
+        .open(&client.authorize_url(&[("state", "other")]))
+        .await;
+    let mut under_way = Vec::new();
+    for (page, state) in [(other, "other"), (first, STATE), (reloaded, STATE)] {
+        under_way.push((browser.submit(&page, &[("action", "approve")]).await, state));
+    }
+    for (to_upstream, state) in under_way {
+        let back = browser.follow(to_upstream).await;
+        assert_eq!(back.param("state").unwrap(), state);
+        client.redeem(&back.code(), &[]).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_double_click_on_approve_still_signs_in() {
+    let World { gateway, .. } = &World::start("").await;
+    let (_, mut browser, page) = at_consent(gateway).await;
+    browser.submit(&page, &[("action", "approve")]).await;
+    browser.press(&page, "action", "approve").await.code();
+}
+
+#[tokio::test]
+async fn every_sign_in_asks_unless_the_client_is_trusted() {
+    let config = r#"
+        clients.usual.redirect_uris = ["{redirect_uri}"]
+        clients.own = { redirect_uris = ["{redirect_uri}"], trusted = true }"#;
+    let World { gateway, .. } = &World::start(config).await;
+    let mut browser = Browser::new(gateway);
+    let url = |id| Client::known(gateway, id).authorize_url(&[]);
+    browser.open(&url("own")).await.code();
+    browser.sign_in(&url("usual")).await.code();
+    browser.open(&url("usual")).await.expect_page(200);
+}
+
+#[tokio::test]
+async fn abandoned_sign_ins_do_not_pile_up_cookies() {
+    let World { gateway, .. } = &World::start("").await;
+    let (client, mut browser, _) = at_consent(gateway).await;
+    for _ in 0..30 {
+        let page = browser.open(&client.authorize_url(&[])).await;
+        browser.submit(&page, &[("action", "approve")]).await;
+    }
+    assert!(browser.cookies.len() <= 5, "{:?}", browser.cookies);
+    browser.sign_in(&client.authorize_url(&[])).await.code();
+}
+
+#[tokio::test]
+async fn a_sign_in_under_way_ends_when_its_redirect_uri_is_taken_away() {
+    let mut world = World::start("clients.app.redirect_uris = ['{redirect_uri}']").await;
+    let mut browser = Browser::new(&world.gateway);
+    let url = Client::known(&world.gateway, "app").authorize_url(&[]);
+    let page = browser.open(&url).await;
+    world
+        .gateway
+        .reload("clients.app.redirect_uris = ['https://app.example/cb']")
+        .await;
+    browser
+        .press(&page, "action", "approve")
+        .await
+        .expect_page(400);
+}

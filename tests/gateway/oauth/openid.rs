@@ -1,0 +1,87 @@
+//! The gateway as an OpenID provider: its ID tokens and userinfo.
+
+use crate::support::*;
+
+const OPENID: (&str, &str) = ("scope", "openid email profile");
+
+#[tokio::test]
+async fn openid_brings_an_id_token_of_the_gateways_own() {
+    let world = World::start("").await;
+    let (client, tokens) = world.sign_in_with(&[OPENID, ("nonce", "its nonce")]).await;
+    let claims = world.gateway.verified(&tokens.id, &client.id).await;
+    for (name, value) in [
+        ("sub", "ann"),
+        ("cat", "id"),
+        ("nonce", "its nonce"),
+        ("name", "Ann Archer"),
+    ] {
+        assert_eq!(claims[name], value, "{name}");
+    }
+    assert_ne!(header_of(&tokens.id)["typ"], "at+jwt");
+
+    let refreshed = client.refresh(&tokens.refresh).await.tokens();
+    assert_eq!(
+        world.gateway.verified(&refreshed.id, &client.id).await["sub"],
+        "ann"
+    );
+
+    let (_, tokens) = world.sign_in_with(&[OPENID]).await;
+    assert_eq!(claims_of(&tokens.id).get("nonce"), None);
+}
+
+#[tokio::test]
+async fn userinfo_gives_the_filtered_claims() {
+    let world = World::start("claims.block = ['name']").await;
+    let resource = world.gateway.public("/api");
+    let (_, tokens) = world.sign_in_with(&[OPENID, ("resource", &resource)]).await;
+    for method in ["GET", "POST"] {
+        let reply = world
+            .gateway
+            .call(method, "/oauth/userinfo")
+            .bearer(&tokens.access)
+            .await;
+        let claims = reply.expect(200).expect_no_text("Archer").json();
+        assert_eq!(
+            (&claims["sub"], &claims["email"]),
+            (&json!("ann"), &json!("ann@example.com"))
+        );
+        assert_eq!(reply.header("cache-control"), "no-store");
+    }
+}
+
+#[tokio::test]
+async fn userinfo_needs_a_live_access_token_with_openid() {
+    let world = World::start("").await;
+    let userinfo = || world.gateway.get("/oauth/userinfo");
+    let missing = userinfo().await;
+    assert!(
+        missing
+            .expect(401)
+            .header("www-authenticate")
+            .starts_with("Bearer")
+    );
+
+    let (_, plain) = world.sign_in().await;
+    userinfo()
+        .bearer(&plain.access)
+        .await
+        .expect_error(403, "insufficient_scope");
+
+    let (client, tokens) = world.sign_in_with(&[OPENID]).await;
+    world.api(&tokens.access).await.expect(200);
+    let assertion = world.backend.last("/api");
+    let forged = tampered(&tokens.access, &json!({"sub": "bob"}));
+    for token in [&tokens.id, &tokens.refresh, assertion.bearer(), &forged] {
+        userinfo()
+            .bearer(token)
+            .await
+            .expect_error(401, "invalid_token");
+    }
+
+    userinfo().bearer(&tokens.access).await.expect(200);
+    client.revoke(&tokens.refresh).await.expect(200);
+    world
+        .gateway
+        .comes_to_refuse("/oauth/userinfo", &tokens.access)
+        .await;
+}

@@ -1,0 +1,150 @@
+//! Which routes a token is for (RFC 8707).
+
+use crate::support::*;
+
+const CONFIG: &str = r#"
+public_url = "https://gate.example"
+routes = [
+    { path = "/api", backend = "{backend}" },
+    { path = "/api/admin", backend = "{backend}" },
+    { path = "/mail", backend = "{backend}" },
+    { path = "/open", backend = "{backend}", kind = "public" },
+]
+clients.mailer = { redirect_uris = ["{redirect_uri}"], routes = ["/mail"] }
+"#;
+const API: &str = "https://gate.example/api";
+const MAIL: &str = "https://gate.example/mail";
+
+async fn opened_by(gateway: &Gateway, tokens: &Tokens) -> Vec<&'static str> {
+    let mut opened = Vec::new();
+    for path in ["/api", "/api/admin", "/mail"] {
+        match gateway.status(path, &tokens.access).await {
+            200 => opened.push(path),
+            status => assert_eq!(status, 401, "{path}"),
+        }
+    }
+    opened
+}
+
+#[tokio::test]
+async fn a_resource_names_a_route_or_a_url_under_it() {
+    let world = World::start(CONFIG).await;
+    for (resource, route) in [
+        (API, "/api"),
+        ("https://gate.example/api/", "/api"),
+        ("HTTPS://Gate.Example/api", "/api"),
+        ("https://gate.example:443/api/v1/things", "/api"),
+        ("https://gate.example/api/admin/users", "/api/admin"),
+    ] {
+        let (_, tokens) = world.sign_in_with(&[("resource", resource)]).await;
+        assert_eq!(
+            tokens.claims()["aud"],
+            world.gateway.public(route),
+            "{resource}"
+        );
+        assert_eq!(opened_by(&world.gateway, &tokens).await, [route]);
+    }
+}
+
+#[tokio::test]
+async fn a_resource_that_names_no_protected_route_is_refused() {
+    let World { gateway, .. } = &World::start(CONFIG).await;
+    let client = Client::register(gateway).await;
+    for resource in [
+        "https://gate.example/apis",
+        "https://gate.example/API",
+        "https://gate.example/open",
+        "https://gate.example/api#part",
+        "https://gate.example/api/../nowhere",
+        "https://gate.example:8443/api",
+        "https://gate.example.other.example/api",
+        "http://gate.example/api",
+        "/api",
+    ] {
+        let page = client
+            .authorize(&[("resource", API), ("resource", resource)])
+            .await;
+        assert_eq!(page.status, 400, "{resource}");
+        page.expect_link_back("invalid_target");
+    }
+}
+
+#[tokio::test]
+async fn a_token_may_be_for_several_routes_and_by_default_for_all() {
+    let world = World::start(CONFIG).await;
+    let (_, tokens) = world
+        .sign_in_with(&[("resource", API), ("resource", MAIL)])
+        .await;
+    assert_eq!(tokens.claims()["aud"], json!([API, MAIL]));
+    assert_eq!(opened_by(&world.gateway, &tokens).await, ["/api", "/mail"]);
+
+    let (_, tokens) = world.sign_in().await;
+    assert_eq!(tokens.claims()["aud"].as_array().unwrap().len(), 3);
+    assert_eq!(
+        opened_by(&world.gateway, &tokens).await,
+        ["/api", "/api/admin", "/mail"]
+    );
+}
+
+#[tokio::test]
+async fn a_client_gets_only_its_own_routes() {
+    let World { gateway, .. } = &World::start(CONFIG).await;
+    let client = Client::known(gateway, "mailer");
+    assert_eq!(opened_by(gateway, &client.sign_in().await).await, ["/mail"]);
+    client
+        .authorize(&[("resource", API)])
+        .await
+        .expect_sent_back("invalid_target");
+}
+
+#[tokio::test]
+async fn the_token_endpoint_narrows_and_never_widens() {
+    let World { gateway, .. } = &World::start(CONFIG).await;
+    let client = Client::register(gateway).await;
+    let code = client
+        .authorize(&[("resource", API), ("resource", MAIL)])
+        .await
+        .code();
+    let wider = [("resource", "https://gate.example/api/admin")];
+
+    client
+        .redeem(&code, &wider)
+        .await
+        .expect_error(400, "invalid_target");
+    let tokens = client.redeem(&code, &[("resource", API)]).await.tokens();
+    assert_eq!(opened_by(gateway, &tokens).await, ["/api"]);
+
+    client
+        .refresh_with(&tokens.refresh, &wider)
+        .await
+        .expect_error(400, "invalid_target");
+    let tokens = client
+        .refresh_with(&tokens.refresh, &[("resource", MAIL)])
+        .await
+        .tokens();
+    assert_eq!(opened_by(gateway, &tokens).await, ["/mail"]);
+}
+
+#[tokio::test]
+async fn a_route_added_later_is_not_part_of_an_earlier_consent() {
+    let mut world = World::start(r#"routes = [{ path = "/mcp", backend = "{backend}" }]"#).await;
+    let (client, tokens) = world.sign_in().await;
+    world.gateway.reload("").await;
+    let tokens = client.refresh(&tokens.refresh).await.tokens();
+    assert_eq!(world.gateway.status("/mcp", &tokens.access).await, 200);
+    world.api(&tokens.access).await.expect(401);
+}
+
+#[tokio::test]
+async fn a_resource_can_be_required() {
+    let World { gateway, .. } = &World::start("oauth.require_resource = true").await;
+    let client = Client::register(gateway).await;
+    client
+        .authorize(&[])
+        .await
+        .expect_link_back("invalid_target");
+    let tokens = client
+        .sign_in_with(&[("resource", &gateway.public("/api"))])
+        .await;
+    client.refresh(&tokens.refresh).await.expect(200);
+}

@@ -1,0 +1,169 @@
+//! Which scopes are granted, and what they open.
+
+use crate::support::*;
+
+const CONFIG: &str = r#"
+routes = [
+    { path = "/api", backend = "{backend}", scopes = ["read"] },
+    { path = "/edit", backend = "{backend}", scopes = ["read", "write"] },
+]
+scopes.write.implies = ["read"]
+scopes.owner = { implies = ["write"] }
+scopes.payroll.roles = ["finance"]
+scopes.calendar.upstream = ["calendar.readonly"]
+clients.reader = { redirect_uris = ["{redirect_uri}"], scopes = ["read"] }
+"#;
+
+#[tokio::test]
+async fn without_scope_the_routes_scopes_are_meant() {
+    let world = World::start(CONFIG).await;
+    for scope in [OMIT, ""] {
+        assert_eq!(
+            world.sign_in_with(&[("scope", scope)]).await.1.scopes(),
+            ["read", "write"]
+        );
+    }
+    let (_, tokens) = world
+        .sign_in_with(&[("resource", &world.gateway.public("/api"))])
+        .await;
+    assert_eq!(tokens.scopes(), ["read"]);
+    assert_eq!(tokens.claims()["scope"], "read");
+}
+
+#[tokio::test]
+async fn unknown_scopes_are_dropped_and_openid_ones_are_known() {
+    let world = World::start(CONFIG).await;
+    let asked = "read  odd READ read openid profile email address phone offline_access";
+    let (_, tokens) = world.sign_in_with(&[("scope", asked)]).await;
+    let known = [
+        "address",
+        "email",
+        "offline_access",
+        "openid",
+        "phone",
+        "profile",
+        "read",
+    ];
+    assert_eq!(tokens.scopes(), known);
+    assert_eq!(tokens.claims()["scope"], tokens.reply["scope"]);
+}
+
+#[tokio::test]
+async fn a_route_needs_all_its_scopes() {
+    let world = World::start(CONFIG).await;
+    let (_, tokens) = world.sign_in_with(&[("scope", "read")]).await;
+    world.api(&tokens.access).await.expect(200);
+    let refused = world.gateway.get("/edit").bearer(&tokens.access).await;
+    let challenge = refused
+        .expect_error(403, "insufficient_scope")
+        .header("www-authenticate");
+    for part in [
+        r#"error="insufficient_scope""#,
+        r#"scope="read write""#,
+        "resource_metadata=",
+    ] {
+        assert!(challenge.contains(part), "{challenge}");
+    }
+    assert_eq!(world.backend.calls("/edit"), 0);
+}
+
+#[tokio::test]
+async fn a_scope_includes_all_that_it_implies() {
+    let world = World::start(CONFIG).await;
+    let (_, tokens) = world.sign_in_with(&[("scope", "owner")]).await;
+    assert_eq!(world.gateway.status("/edit", &tokens.access).await, 200);
+}
+
+#[tokio::test]
+async fn only_the_operator_sets_a_ceiling() {
+    let World { gateway, .. } = &World::start(CONFIG).await;
+    let registered = Client::register_with(gateway, &json!({"scope": "read"})).await;
+    let tokens = registered.sign_in_with(&[("scope", "read write")]).await;
+    assert_eq!(tokens.scopes(), ["read", "write"]);
+    for scope in ["read write owner", OMIT] {
+        let tokens = Client::known(gateway, "reader")
+            .sign_in_with(&[("scope", scope)])
+            .await;
+        assert_eq!(tokens.scopes(), ["read"]);
+    }
+}
+
+#[tokio::test]
+async fn a_scope_for_a_role_lasts_only_as_long_as_the_role() {
+    let world = World::start(CONFIG).await;
+    let asked = [("scope", "read payroll")];
+    assert_eq!(world.sign_in_with(&asked).await.1.scopes(), ["read"]);
+
+    world
+        .provider
+        .sign_in_as("ann", &json!({"groups": ["finance"]}));
+    let (client, tokens) = world.sign_in_with(&asked).await;
+    assert_eq!(tokens.scopes(), ["payroll", "read"]);
+
+    world
+        .provider
+        .sign_in_as("ann", &json!({"groups": ["staff"]}));
+    assert_eq!(
+        client.refresh(&tokens.refresh).await.tokens().scopes(),
+        ["read"]
+    );
+}
+
+#[tokio::test]
+async fn implying_a_scope_does_not_get_round_its_role() {
+    let config = r#"
+        routes = [{ path = "/api", backend = "{backend}", scopes = ["payroll"] }]
+        scopes.payroll.roles = ["finance"]
+        scopes.all.implies = ["payroll"]"#;
+    let world = World::start(config).await;
+    let (_, tokens) = world.sign_in_with(&[("scope", "openid all")]).await;
+    world
+        .api(&tokens.access)
+        .await
+        .expect_error(403, "insufficient_scope");
+}
+
+#[tokio::test]
+async fn a_scope_of_the_upstream_is_granted_only_if_the_upstream_grants_it() {
+    let world = World::start(CONFIG).await;
+    let asked_upstream = || world.provider.last("/authorize").param("scope").unwrap();
+    world.sign_in().await;
+    assert!(!asked_upstream().contains("calendar"));
+
+    let asked = [("scope", "read calendar")];
+    assert_eq!(
+        world.sign_in_with(&asked).await.1.scopes(),
+        ["calendar", "read"]
+    );
+    assert!(asked_upstream().contains("calendar.readonly"));
+
+    world
+        .provider
+        .set(|settings| settings.code_reply = json!({"scope": "openid email"}));
+    assert_eq!(world.sign_in_with(&asked).await.1.scopes(), ["read"]);
+}
+
+#[tokio::test]
+async fn a_refresh_may_narrow_one_token_and_never_widens() {
+    let world = World::start(CONFIG).await;
+    let (client, tokens) = world.sign_in().await;
+    let narrow = client
+        .refresh_with(&tokens.refresh, &[("scope", "read")])
+        .await
+        .tokens();
+    assert_eq!(narrow.scopes(), ["read"]);
+    assert_eq!(world.gateway.status("/edit", &narrow.access).await, 403);
+
+    let whole = client.refresh(&narrow.refresh).await.tokens();
+    assert_eq!(whole.scopes(), ["read", "write"]);
+
+    let wider = client
+        .refresh_with(&whole.refresh, &[("scope", "read owner")])
+        .await;
+    wider.expect_error(400, "invalid_scope");
+    // Clients repeat their first request, with what was dropped from it.
+    client
+        .refresh_with(&whole.refresh, &[("scope", "read odd")])
+        .await
+        .expect(200);
+}

@@ -1,0 +1,181 @@
+//! `sessions` and `clients`, run beside a live gateway.
+
+use crate::support::*;
+
+const JOB: &str = r#"clients.job = { secret = "{secret}", grants = ["client_credentials"] }"#;
+
+async fn revoke(gateway: &Gateway, by: &str, value: &str) -> Output {
+    gateway.cli(&["sessions", "revoke", by, value]).await
+}
+
+#[tokio::test]
+async fn sessions_are_listed_without_their_tokens() {
+    let world = World::start("").await;
+    let list = async || {
+        world
+            .gateway
+            .cli(&["sessions", "list", "--json"])
+            .await
+            .json()
+    };
+    assert_eq!(list().await, json!([]));
+    let (client, tokens) = world.sign_in().await;
+    let sessions = list().await;
+    assert_eq!(sessions.as_array().unwrap().len(), 1);
+    assert_eq!(sessions[0]["id"], tokens.claims()["sid"]);
+
+    let table = world.gateway.cli(&["sessions", "list"]).await.stdout;
+    for output in [table, sessions.to_string()] {
+        for text in [tokens.claims()["sid"].as_str().unwrap(), "ann", &client.id] {
+            assert!(output.contains(text), "no {text} in {output}");
+        }
+        for secret in world.provider.issued().iter().chain([&tokens.refresh]) {
+            assert!(!output.contains(secret));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_session_is_revoked_by_its_id() {
+    let world = World::start("").await;
+    let (client, tokens) = world.sign_in().await;
+    let kept = client.sign_in().await;
+    let mut stream = world
+        .gateway
+        .get("/api/events")
+        .bearer(&tokens.access)
+        .stream()
+        .await;
+    let id = tokens.claims()["sid"].as_str().unwrap().to_owned();
+
+    revoke(&world.gateway, "--id", &id).await.expect(0);
+    world.assert_ended(&client, &tokens).await;
+    assert_eq!(stream.next().await, None);
+    world.api(&kept.access).await.expect(200);
+    revoke(&world.gateway, "--id", &id).await.expect(1);
+}
+
+#[tokio::test]
+async fn a_subject_is_signed_out_everywhere_and_can_sign_in_again() {
+    let world = World::start("").await;
+    let sessions = [world.sign_in().await, world.sign_in().await];
+    world.provider.sign_in_as("anne", &json!({}));
+    let (_, others) = world.sign_in().await;
+    world.api(&sessions[0].1.access).await.expect(200);
+
+    revoke(&world.gateway, "--subject", "ann").await.expect(0);
+    world.provider.sign_in_as("ann", &json!({}));
+    let (_, again) = world.sign_in().await;
+    for (client, tokens) in &sessions {
+        world.assert_ended(client, tokens).await;
+        assert!(again.claims()["sv"].as_u64() > tokens.claims()["sv"].as_u64());
+    }
+    for tokens in [others, again] {
+        world.api(&tokens.access).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn revoking_also_ends_tokens_that_have_no_session() {
+    let world = World::start(JOB).await;
+    let job = Client::confidential(&world.gateway, "job");
+    for (by, value) in [("--subject", "client:job"), ("--client", "job")] {
+        let tokens = job.credentials(&[]).await.tokens();
+        let mut stream = world
+            .gateway
+            .get("/api/events")
+            .bearer(&tokens.access)
+            .stream()
+            .await;
+        revoke(&world.gateway, by, value).await.expect(0);
+        world.gateway.comes_to_refuse("/api", &tokens.access).await;
+        assert_eq!(stream.next().await, None);
+    }
+    world
+        .api(&job.credentials(&[]).await.tokens().access)
+        .await
+        .expect(200);
+}
+
+#[tokio::test]
+async fn a_clients_sessions_are_revoked_and_the_client_stays() {
+    let world = World::start("").await;
+    let (client, first) = world.sign_in().await;
+    let second = client.sign_in().await;
+    let (_, kept) = world.sign_in().await;
+    revoke(&world.gateway, "--client", &client.id)
+        .await
+        .expect(0);
+    for tokens in [first, second] {
+        world.assert_ended(&client, &tokens).await;
+    }
+    world.api(&kept.access).await.expect(200);
+    client.sign_in().await;
+}
+
+#[tokio::test]
+async fn revoke_needs_exactly_one_selector() {
+    let gateway = Setup::new("").provider(&Provider::start()).prepare();
+    gateway.cli(&["sessions", "revoke"]).await.expect(2);
+    gateway
+        .cli(&["sessions", "revoke", "--id", "a", "--subject", "b"])
+        .await
+        .expect(2);
+}
+
+#[tokio::test]
+async fn clients_are_listed_as_text_and_without_their_secrets() {
+    let World { gateway, .. } = &World::start(JOB).await;
+    let metadata = json!({
+        "client_name": "Note\u{1b}[2J taker",
+        "token_endpoint_auth_method": "client_secret_post",
+    });
+    let client = Client::register_with(gateway, &metadata).await;
+    let as_json = gateway.cli(&["clients", "list", "--json"]).await;
+    assert_eq!(as_json.expect(0).json().as_array().unwrap().len(), 2);
+    for output in [
+        as_json.stdout,
+        gateway.cli(&["clients", "list"]).await.stdout,
+    ] {
+        for text in ["job", "taker", &client.id] {
+            assert!(output.contains(text), "no {text} in {output}");
+        }
+        for text in ["\u{1b}", SECRET, client.secret.as_ref().unwrap()] {
+            assert!(!output.contains(text), "{output}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_removed_client_loses_its_sessions() {
+    let world = World::start(JOB).await;
+    let (client, tokens) = world.sign_in().await;
+    let (_, kept) = world.sign_in().await;
+    world.api(&tokens.access).await.expect(200);
+
+    world
+        .gateway
+        .cli(&["clients", "remove", &client.id])
+        .await
+        .expect(0);
+    world.gateway.comes_to_refuse("/api", &tokens.access).await;
+    client
+        .refresh(&tokens.refresh)
+        .await
+        .expect_error(401, "invalid_client");
+    client.authorize(&[]).await.expect_page(400);
+    world.api(&kept.access).await.expect(200);
+
+    for (id, cause) in [(&*client.id, "no such client"), ("job", "config")] {
+        let output = world.gateway.cli(&["clients", "remove", id]).await;
+        assert!(output.expect(1).stderr.contains(cause), "{output:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_command_waits_until_the_upstream_has_been_told() {
+    let world = World::start("upstreams.corp.revoke_upstream = true").await;
+    world.sign_in().await;
+    revoke(&world.gateway, "--subject", "ann").await.expect(0);
+    assert_eq!(world.provider.calls("/revoke"), 1);
+}

@@ -1,0 +1,135 @@
+//! Signing keys: the algorithms, and rotation by command and by schedule.
+
+use crate::support::*;
+
+const JOB: &str = r#"clients.job = { secret = "{secret}", grants = ["client_credentials"] }"#;
+
+fn kid(jwt: &str) -> String {
+    header_of(jwt)["kid"].as_str().unwrap().into()
+}
+
+/// The first token that is signed by another key than `old`.
+async fn signed_anew(gateway: &Gateway, old: &str) -> String {
+    let job = Client::confidential(gateway, "job");
+    let mut token = String::new();
+    eventually("another key signs", async || {
+        token = job.credentials(&[]).await.tokens().access;
+        kid(&token) != kid(old)
+    })
+    .await;
+    token
+}
+
+#[tokio::test]
+async fn each_algorithm_signs_all_three_kinds_of_token() {
+    for algorithm in ["ES256", "EdDSA", "RS256"] {
+        let world = World::start(&format!("tokens.algorithm = '{algorithm}'")).await;
+        let (client, tokens) = world.sign_in_with(&[("scope", "openid")]).await;
+        world.api(&tokens.access).await.expect(200);
+        for (jwt, audience) in [
+            (&*tokens.access, &world.gateway.public("/api")),
+            (&tokens.id, &client.id),
+            (world.backend.last("/api").bearer(), &world.backend.url),
+        ] {
+            assert_eq!(header_of(jwt)["alg"], algorithm);
+            assert_eq!(world.gateway.verified(jwt, audience).await["sub"], "ann");
+        }
+        let published = world.gateway.get("/oauth/jwks").await;
+        published
+            .expect_text(algorithm)
+            .expect_no_text(r#""d":"#)
+            .expect_no_text(r#""p":"#);
+    }
+}
+
+#[tokio::test]
+async fn changing_the_algorithm_signs_nobody_out() {
+    let mut world = World::start(JOB).await;
+    let (client, old) = world.sign_in().await;
+    world
+        .gateway
+        .reload(&format!("{JOB}\ntokens.algorithm = 'EdDSA'"))
+        .await;
+    world.gateway.restart().await;
+    let new = signed_anew(&world.gateway, &old.access).await;
+    assert_eq!(header_of(&new)["alg"], "EdDSA");
+    for token in [&old.access, &new] {
+        world.api(token).await.expect(200);
+    }
+    client.refresh(&old.refresh).await.expect(200);
+}
+
+#[tokio::test]
+async fn after_a_rotation_the_old_key_still_verifies() {
+    let mut world = World::start(JOB).await;
+    let (_, old) = world.sign_in().await;
+    world.gateway.cli(&["keys", "rotate"]).await.expect(0);
+    let new = signed_anew(&world.gateway, &old.access).await;
+    world.gateway.restart().await;
+
+    let as_json = world.gateway.cli(&["keys", "list", "--json"]).await.json();
+    assert_eq!(as_json.as_array().unwrap().len(), 2);
+    let table = world.gateway.cli(&["keys", "list"]).await.stdout;
+    for token in [&old.access, &new] {
+        world.api(token).await.expect(200);
+        world
+            .gateway
+            .verified(token, &world.gateway.public("/api"))
+            .await;
+        assert!(table.contains(&kid(token)) && as_json.to_string().contains(&kid(token)));
+    }
+}
+
+#[tokio::test]
+async fn revoking_the_old_keys_ends_their_tokens_and_no_session() {
+    let world = World::start(JOB).await;
+    let (client, old) = world.sign_in().await;
+    world.api(&old.access).await.expect(200);
+    let issued_by_job = Client::confidential(&world.gateway, "job")
+        .credentials(&[])
+        .await
+        .tokens();
+
+    world
+        .gateway
+        .cli(&["keys", "rotate", "--revoke"])
+        .await
+        .expect(0);
+    for token in [&old.access, &issued_by_job.access] {
+        world.gateway.comes_to_refuse("/api", token).await;
+    }
+    assert!(world.gateway.keys().await.find(&kid(&old.access)).is_none());
+
+    let new = client.refresh(&old.refresh).await.tokens();
+    world.api(&new.access).await.expect(200);
+    let assertion = world.backend.last("/api");
+    world
+        .gateway
+        .verified(assertion.bearer(), &world.backend.url)
+        .await;
+}
+
+#[tokio::test]
+async fn a_scheduled_key_is_published_before_it_signs() {
+    let world = World::start(&format!("{JOB}\ntokens.rotate_keys = '3s'")).await;
+    let job = Client::confidential(&world.gateway, "job");
+    let old = job.credentials(&[]).await.tokens().access;
+    let mut new = String::new();
+    eventually("a key that was published earlier signs", async || {
+        let published = world.gateway.keys().await;
+        let earlier = job.credentials(&[]).await.tokens().access;
+        if published
+            .keys
+            .iter()
+            .all(|key| key.common.key_id == Some(kid(&earlier)))
+        {
+            return false;
+        }
+        new = signed_anew(&world.gateway, &earlier).await;
+        published.find(&kid(&new)).is_some()
+    })
+    .await;
+    for token in [old, new] {
+        world.api(&token).await.expect(200);
+    }
+}

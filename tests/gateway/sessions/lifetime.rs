@@ -1,0 +1,200 @@
+//! How long a session and its tokens last.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn an_access_token_expires_on_time_and_its_session_lives_on() {
+    let mut world = World::start("tokens.access_ttl = '2s'").await;
+    let (client, tokens) = world.sign_in().await;
+    let status = world.api(&tokens.access).await.status;
+    assert!(status == 200 || now() >= tokens.expiry());
+    clock_reaches(tokens.expiry()).await;
+    world
+        .api(&tokens.access)
+        .await
+        .expect_error(401, "invalid_token");
+
+    world.gateway.reload("").await;
+    let renewed = client.refresh(&tokens.refresh).await.tokens();
+    world.api(&renewed.access).await.expect(200);
+
+    // A client that signs out may hold no newer access token.
+    client.revoke(&tokens.access).await.expect(200);
+    world.assert_ended(&client, &renewed).await;
+}
+
+#[tokio::test]
+async fn a_session_ends_at_its_time_however_often_it_is_refreshed() {
+    let world = World::start("tokens = { session_ttl = '3s', access_ttl = '2s' }").await;
+    let client = Client::register(&world.gateway).await;
+    let mut reply = client
+        .redeem(&client.authorize(&[]).await.code(), &[])
+        .await;
+    let latest_end = now() + 3;
+    while reply.status == 200 {
+        let tokens = reply.tokens();
+        assert!(tokens.expiry() <= latest_end);
+        clock_reaches(now() + 1).await;
+        reply = client.refresh(&tokens.refresh).await;
+    }
+    reply.expect_error(400, "invalid_grant");
+}
+
+#[tokio::test]
+async fn short_upstream_tokens_do_not_shorten_a_session() {
+    let world = World::start("").await;
+    world
+        .provider
+        .set(|settings| settings.code_reply = json!({"expires_in": 1}));
+    world
+        .provider
+        .person(|person| person.id_token = json!({"exp": now() + 1}));
+    let (client, tokens) = world.sign_in().await;
+    assert_eq!(tokens.reply["expires_in"], 3600);
+    clock_reaches(now() + 2).await;
+    world.api(&tokens.access).await.expect(200);
+    client.refresh(&tokens.refresh).await.expect(200);
+}
+
+#[tokio::test]
+async fn with_nothing_to_refresh_a_session_ends_with_the_upstreams_token() {
+    let world = World::start("").await;
+    let expiring_in = |seconds: u64| {
+        let reply = json!({"expires_in": seconds, "refresh_token": null});
+        world.provider.set(|settings| settings.code_reply = reply);
+    };
+    expiring_in(600);
+    let (client, tokens) = world.sign_in().await;
+    let tokens = client.refresh(&tokens.refresh).await.tokens();
+    let lifetime = tokens.reply["expires_in"].as_u64().unwrap();
+    assert!((500..=600).contains(&lifetime), "{lifetime}");
+    assert_eq!(tokens.claims()["iat"], tokens.expiry() - lifetime);
+
+    expiring_in(3);
+    let reply = client
+        .redeem(&client.authorize(&[]).await.code(), &[])
+        .await;
+    clock_reaches(now() + 3).await;
+    // On a stalled machine the session has ended even before the code is redeemed.
+    if reply.status != 400 {
+        world.assert_ended(&client, &reply.tokens()).await;
+    }
+}
+
+#[tokio::test]
+async fn a_session_may_be_told_to_outlive_the_upstreams_token() {
+    let world = World::start("upstreams.corp.outlive_upstream = true").await;
+    let reply = json!({"expires_in": 1, "refresh_token": null});
+    world.provider.set(|settings| settings.code_reply = reply);
+    let (client, tokens) = world.sign_in().await;
+    assert_eq!(tokens.reply["expires_in"], 3600);
+    clock_reaches(now() + 2).await;
+    world.provider.revoke_all();
+    let tokens = client.refresh(&tokens.refresh).await.tokens();
+    world.api(&tokens.access).await.expect(200);
+    assert_eq!(
+        world.backend.last("/api").header("x-forwarded-groups"),
+        "staff"
+    );
+}
+
+#[tokio::test]
+async fn the_client_comes_back_before_the_upstreams_refresh_token_ends() {
+    let world = World::start("").await;
+    for (refresh_expires_in, expected) in [(1800, 900..1800), (0, 3600..3601)] {
+        world.provider.set(|settings| {
+            settings.code_reply = json!({"refresh_expires_in": refresh_expires_in});
+            settings.refresh_reply = settings.code_reply.clone();
+        });
+        let (client, first) = world.sign_in().await;
+        for tokens in [client.refresh(&first.refresh).await.tokens(), first] {
+            let lifetime = tokens.reply["expires_in"].as_u64().unwrap();
+            assert!(expected.contains(&lifetime), "{lifetime}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn only_a_client_with_the_refresh_grant_gets_a_refresh_token() {
+    let config =
+        r#"clients.once = { redirect_uris = ["{redirect_uri}"], grants = ["authorization_code"] }"#;
+    let world = World::start(config).await;
+    let (_, usual) = world.sign_in_with(&[("scope", "openid")]).await;
+    assert_ne!(usual.refresh, "");
+    let once = Client::known(&world.gateway, "once");
+    let tokens = once.sign_in_with(&[("scope", "offline_access")]).await;
+    assert_eq!(tokens.reply.get("refresh_token"), None);
+    once.refresh(&usual.refresh)
+        .await
+        .expect_error(400, "unauthorized_client");
+}
+
+#[tokio::test]
+async fn a_reload_applies_to_live_sessions() {
+    const APP: &str = "clients.app.redirect_uris = ['{redirect_uri}']\n";
+    let renamed = r#"
+        upstreams.corp = "<omit>"
+        upstreams.other = { issuer = "{provider}", client_id = "x", client_secret = "y", admit = ["*"] }"#;
+    for (config, error) in [
+        (
+            format!("{APP}upstreams.corp.admit = ['bob@example.com']"),
+            "invalid_grant",
+        ),
+        (format!("{APP}{renamed}"), "invalid_grant"),
+        (String::new(), "invalid_client"),
+    ] {
+        let mut world = World::start(APP).await;
+        let client = Client::known(&world.gateway, "app");
+        let tokens = client.sign_in().await;
+        world.gateway.reload(APP).await;
+        world.api(&tokens.access).await.expect(200);
+
+        world.gateway.reload(&config).await;
+        world.api(&tokens.access).await.expect(401);
+        assert_eq!(client.refresh(&tokens.refresh).await.json()["error"], error);
+    }
+}
+
+#[tokio::test]
+async fn an_upstreams_name_given_to_another_provider_does_not_inherit_its_sessions() {
+    let other = Provider::start();
+    let mut world = World::with(Setup::new("").var("other", &other.url)).await;
+    let (client, tokens) = world.sign_in().await;
+    world
+        .gateway
+        .reload("upstreams.corp.issuer = '{other}'")
+        .await;
+    world.api(&tokens.access).await.expect(401);
+    client
+        .refresh(&tokens.refresh)
+        .await
+        .expect_error(400, "invalid_grant");
+    assert_eq!(other.refreshes(), 0);
+}
+
+#[tokio::test]
+async fn each_step_survives_a_crash() {
+    let mut world = World::start("").await;
+    let client = Client::register(&world.gateway).await;
+    let mut browser = Browser::new(&world.gateway);
+    world.gateway.restart().await;
+    let page = browser.open(&client.authorize_url(&[])).await;
+    world.gateway.restart().await;
+    let to_upstream = browser.submit(&page, &[("action", "approve")]).await;
+    world.gateway.restart().await;
+    let code = browser.follow(to_upstream).await.code();
+    world.gateway.restart().await;
+    let first = client.redeem(&code, &[]).await.tokens();
+    world.gateway.restart().await;
+    world.api(&first.access).await.expect(200);
+    let second = client.refresh(&first.refresh).await.tokens();
+    world.gateway.restart().await;
+    assert_eq!(
+        client.refresh(&first.refresh).await.tokens().refresh,
+        second.refresh
+    );
+    let third = client.refresh(&second.refresh).await.tokens();
+    client.revoke(&third.refresh).await.expect(200);
+    world.gateway.restart().await;
+    world.assert_ended(&client, &third).await;
+}

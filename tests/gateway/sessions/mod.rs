@@ -1,0 +1,12 @@
+//! Sessions: how they live on, how they end, and what keeps them safe at rest.
+
+mod commands;
+mod introspection;
+mod keys;
+mod lifetime;
+mod logout;
+mod revocation;
+mod rotation;
+mod secrets;
+mod upstream_refresh;
+mod upstream_token;
