@@ -31,7 +31,8 @@ const TRIES_PER_NAME: NonZeroU32 = NonZeroU32::new(10).unwrap();
 const TRIES_PER_ADDRESS: NonZeroU32 = NonZeroU32::new(120).unwrap();
 
 pub struct Passwords {
-    /// The MACs of the credentials that were right.
+    /// The MACs of the credentials that were right, each with its address: a guesser past its rate
+    /// must not be able to go on guessing against this cache.
     right: Cache<String, ()>,
     per_name: RateLimiter<(AddressKey, String)>,
     per_address: RateLimiter<AddressKey>,
@@ -61,10 +62,8 @@ impl Verifier {
         let (name, password) = decode_basic(text).ok_or_else(malformed)?;
         let (name, password) = (name.as_str(), password.as_str());
 
-        let mac = self
-            .records
-            .sealer()
-            .mac(Purpose::Password, &[name, password]);
+        let parts = [&address.to_string(), name, password];
+        let mac = self.records.sealer().mac(Purpose::Password, &parts);
         let check = self.check_password(name, password, address.into());
         let checked = self.passwords.right.try_get_with(mac, check).await;
         checked.map_err(Arc::unwrap_or_clone)?;

@@ -1,5 +1,6 @@
 //! What was concluded from a credential, kept for as long as it is sure to hold.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -59,7 +60,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         }
     }
 
-    pub fn key(&self, credential: Credential<'_>, route: usize) -> CacheKey {
+    pub fn key(&self, credential: Credential<'_>, route: usize, address: IpAddr) -> CacheKey {
         let (kind, text) = match credential {
             Credential::Bearer(text) => (0, text),
             Credential::Basic(text) => (1, text),
@@ -67,6 +68,10 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         };
         let mut digest = hmac::Context::with_key(&self.key);
         digest.update(&(route * 4 + kind).to_le_bytes());
+        if let Credential::Basic(_) = credential {
+            // A hit is not rate-limited, so it would tell any other address of a right guess.
+            digest.update(format!("{address} ").as_bytes());
+        }
         digest.update(text.as_bytes());
         let mut key = [0; 32];
         key.copy_from_slice(digest.sign().as_ref());

@@ -60,7 +60,9 @@ impl Identifier {
             return Ok(());
         }
         let credential = self.credential(route, visit)?;
-        let key = self.cache.key(credential, route.index);
+        let key = self
+            .cache
+            .key(credential, route.index, visit.source.address);
         let known = match self.cache.get(&key) {
             Some(known) => known,
             // Boxed, so that a known credential does not carry the state of verifying one.

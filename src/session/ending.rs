@@ -113,7 +113,7 @@ impl Sessions {
 
     /// In the background: the session is over whether or not the upstream answers.
     fn revoke_at_upstream(&self, session: Session) {
-        let upstream = self.upstreams.get(&session.upstream);
+        let upstream = self.upstream_of(&session).ok();
         let Some(upstream) = upstream.filter(|it| it.config.revoke_upstream).cloned() else {
             return;
         };

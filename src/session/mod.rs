@@ -158,7 +158,9 @@ impl Sessions {
 
     fn upstream_of(&self, session: &Session) -> Result<&Arc<Upstream>, Unusable> {
         let upstream = self.upstreams.get(&session.upstream);
-        upstream.ok_or(Unusable::Ended("the identity provider is no longer used"))
+        upstream
+            .filter(|it| session.is_from(&it.config))
+            .ok_or(Unusable::Ended("the identity provider is no longer used"))
     }
 
     async fn store_new(&self, id: &str, mut session: Session) -> Result<(), StoreError> {

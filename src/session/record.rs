@@ -12,7 +12,7 @@ use super::refresh_token::Rotation;
 use super::{Admitted, Selection};
 use crate::claims::Sources;
 use crate::clock::Timestamp;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::store::{Kind, Record};
 use crate::upstream::Tokens;
 
@@ -26,6 +26,8 @@ pub struct Session {
     /// `None` for a browser on the `web` routes.
     pub client: Option<ClientRef>,
     pub upstream: String,
+    /// Who stood behind that name. Another provider must get neither its tokens nor its subject.
+    pub(super) provider: Option<String>,
     /// What the person approved. Roles and the config may narrow it at each issue.
     pub access: Access,
     pub sources: Sources,
@@ -81,6 +83,7 @@ impl Session {
             subject_version: 0,
             client: None,
             upstream: upstream.name.clone(),
+            provider: provider_of(upstream).map(str::to_owned),
             access,
             signed_in_at: now,
             renewed_at: now,
@@ -98,6 +101,10 @@ impl Session {
 
     pub fn client_id(&self) -> Option<&str> {
         self.client.as_ref().map(|client| client.id.as_str())
+    }
+
+    pub(super) fn is_from(&self, upstream: &config::Upstream) -> bool {
+        self.provider.as_deref() == provider_of(upstream)
     }
 
     pub fn upstream_grants(&self, scope: &str) -> bool {
@@ -156,4 +163,12 @@ impl ClientRef {
             }
         }
     }
+}
+
+fn provider_of(upstream: &config::Upstream) -> Option<&str> {
+    let issuer = upstream
+        .issuer
+        .as_deref()
+        .map(|it| it.trim_end_matches('/'));
+    issuer.or_else(|| upstream.token_url.as_ref().map(Url::authority))
 }

@@ -1,7 +1,6 @@
 //! Refresh tokens. Each is a MAC over its session and generation: none is stored, and the current
 //! one can be given again to a client that lost the reply.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +15,7 @@ use crate::seal::Purpose;
 
 const PREFIX: &str = "sgr_";
 
-/// A token this many rotations behind is late, however quick those were.
+/// Bounds a session's size. Further rotations within one grace count as one run with the last.
 const REMEMBERED: usize = 64;
 
 const UNKNOWN: Unusable = Unusable::Ended("the refresh token is not valid");
@@ -25,8 +24,8 @@ const REUSED: &str = "the refresh token was already used";
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Rotation {
     pub generation: u64,
-    /// The generations that may still be within their grace, and when each was spent.
-    spent: VecDeque<(u64, Timestamp)>,
+    /// The runs of generations that may be within their grace: the first, and when the last was spent.
+    spent: Vec<(u64, Timestamp)>,
 }
 
 pub fn is_refresh_token(text: &str) -> bool {
@@ -87,8 +86,11 @@ impl Sessions {
     /// A generation ahead of the session's is not late: the store was restored from a backup.
     fn is_late(&self, live: &Live, generation: u64, now: Timestamp) -> bool {
         let (rotation, grace) = (&live.session.rotation, self.config.tokens.refresh_grace);
-        let in_grace = |&(spent, at): &(u64, Timestamp)| spent == generation && now < at + grace;
-        generation < rotation.generation && !rotation.spent.iter().any(in_grace)
+        let run = rotation
+            .spent
+            .iter()
+            .rfind(|(first, _)| *first <= generation);
+        generation < rotation.generation && run.is_none_or(|(_, at)| *at + grace <= now)
     }
 }
 
@@ -98,10 +100,10 @@ impl Rotation {
             return;
         }
         self.spent.retain(|(_, at)| now < *at + grace);
-        if self.spent.len() == REMEMBERED {
-            self.spent.pop_front();
+        match self.spent.get_mut(REMEMBERED - 1) {
+            Some((_, at)) => *at = now,
+            None => self.spent.push((generation, now)),
         }
-        self.spent.push_back((generation, now));
         self.generation = generation + 1;
     }
 }

@@ -42,7 +42,9 @@ pub(in crate::oauth) async fn issue(
             .min(server.sessions.good_until(&live.session, now)),
     };
     let mut claims = server.mint.session_claims(live, &terms);
-    delegate(&mut claims, &old, &client.id)?;
+    let unknown = || Code::UnauthorizedClient.because("this grant is for configured clients");
+    let actor = server.rules.client(&client.id).ok_or_else(unknown)?;
+    delegate(&mut claims, &old, actor.subject())?;
     Ok(Issued {
         exchanged_for: Some(ACCESS_TOKEN),
         ..Issued::sign(server, &claims, &terms).await?
