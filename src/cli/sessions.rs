@@ -40,7 +40,7 @@ struct Target {
     /// All that a subject holds, tokens without a session too
     #[arg(long)]
     subject: Option<String>,
-    /// All sessions of a client, and its tokens of its own
+    /// All sessions of a client, and its own tokens
     #[arg(long, value_name = "ID")]
     client: Option<String>,
 }
@@ -96,7 +96,7 @@ async fn revoke(domain: &Domain, target: Target) -> Outcome {
     let ended = match (target.subject, target.client, target.id.unwrap_or_default()) {
         (Some(subject), ..) => sessions.revoke_subject(&subject, BY_OPERATOR).await?,
         (_, Some(client), _) => {
-            // Its tokens of its own have no session to end.
+            // Its own tokens have no session to end.
             if let Some(itself) = domain.rules.client(&client) {
                 sessions
                     .revoke_subject(itself.subject(), BY_OPERATOR)

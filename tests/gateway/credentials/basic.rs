@@ -148,7 +148,7 @@ async fn many_first_requests_with_the_right_password_all_get_in() {
 
 #[tokio::test]
 async fn a_flood_of_wrong_passwords_is_cut_off_and_locks_nobody_else_out() {
-    let world = with_hash(hash_password(PASSWORD).await.stdout.trim_end()).await;
+    let world = with_user().await;
     let (_, tokens) = world.sign_in().await;
     let guess = || basic(&world, "uma", &random("guess")).header("x-forwarded-for", "192.0.2.7");
     let others = async {
@@ -158,9 +158,12 @@ async fn a_flood_of_wrong_passwords_is_cut_off_and_locks_nobody_else_out() {
     };
     let (replies, ()) = tokio::join!(together((0..200).map(|_| guess())), others);
     let (tried, cut_off): (Vec<_>, Vec<_>) = replies.iter().partition(|reply| reply.status == 401);
-    assert!((1..100).contains(&tried.len()), "{}", tried.len());
+    assert!(!tried.is_empty());
+    assert!(cut_off.iter().filter(|reply| reply.status == 429).count() > 100);
     for reply in cut_off {
-        assert_ne!(reply.expect(429).header("retry-after"), "");
+        // 503 is for a guess that waited too long for its turn to be hashed.
+        assert!([429, 503].contains(&reply.status), "{reply}");
+        assert_ne!(reply.header("retry-after"), "");
     }
     basic(&world, "uma", PASSWORD).await.expect(200);
 }

@@ -77,7 +77,7 @@ async fn basic_is_read_with_and_without_form_encoding() {
     let World { gateway, .. } = &World::start(CONFIG).await;
     for (id, secret) in [
         (
-            "odd+job",
+            "odd%2Fjob",
             "a+secret+with+%2B+and+%25+and+%3A+and+more+in+it",
         ),
         ("odd/job", "a secret with + and % and : and more in it"),

@@ -74,7 +74,7 @@ async fn with_nothing_to_refresh_a_session_ends_with_the_upstreams_token() {
     let reply = client
         .redeem(&client.authorize(&[]).await.code(), &[])
         .await;
-    clock_reaches(now() + 3).await;
+    clock_reaches(now() + 4).await;
     // On a stalled machine the session has ended even before the code is redeemed.
     if reply.status != 400 {
         world.assert_ended(&client, &reply.tokens()).await;

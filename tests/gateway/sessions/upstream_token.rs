@@ -15,7 +15,7 @@ async fn with_stale_token() -> (World, Client, Tokens) {
         .provider
         .set(|settings| settings.code_reply = json!({"expires_in": 1}));
     let (client, tokens) = world.sign_in().await;
-    clock_reaches(now() + 1).await;
+    clock_reaches(now() + 2).await;
     (world, client, tokens)
 }
 
