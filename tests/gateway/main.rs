@@ -11,7 +11,6 @@ mod explain;
 mod grants;
 mod login;
 mod manual;
-mod manual;
 mod mcp;
 mod oauth;
 mod observability;

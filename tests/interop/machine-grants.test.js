@@ -89,6 +89,6 @@ test("token exchange lets an agent act for a person on another route", async () 
   });
 
   assert.equal(tokens.issued_token_type, "urn:ietf:params:oauth:token-type:access_token");
-  assert.equal(decodeJwt(tokens.access_token).act.sub, "agent");
+  assert.equal(decodeJwt(tokens.access_token).act.sub, "client:agent");
   assert.equal(await userAt("/files", tokens.access_token), "ann");
 });
