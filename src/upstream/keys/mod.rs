@@ -15,7 +15,7 @@ use super::remote::{Remote, lock};
 use super::{Error, reply};
 use crate::config::Issuer;
 use crate::outbound::{Guarded, Limits, Outbound, Reply};
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use crate::seal::digest;
 use crate::token::{Algorithm, Expected, Invalid, KeySet, Unverified, Verified};
 
@@ -240,7 +240,9 @@ impl From<VerifyError> for Refusal {
     fn from(error: VerifyError) -> Self {
         match error {
             VerifyError::Token(invalid) => invalid.into(),
-            VerifyError::Keys(error) => Error::outage(error).into(),
+            VerifyError::Keys(error) => Code::Unavailable
+                .because("the keys that verify this token cannot be read; try again shortly")
+                .caused_by(error),
         }
     }
 }

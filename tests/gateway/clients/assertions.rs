@@ -147,6 +147,7 @@ async fn a_published_clients_keys_pass_the_same_guard_as_its_document() {
     let assertion = good(&site.key, &client);
     let reply = client.redeem(&code, &asserting(&assertion)).await;
 
-    assert!(matches!(reply.status, 401 | 503), "{reply}");
+    reply.expect(503);
+    world.gateway.logged("not in oauth.metadata_hosts").await;
     assert_eq!(site.server.calls(KEYS), 0);
 }

@@ -135,14 +135,7 @@ async fn an_outage_after_a_restart_costs_no_session() {
     world.gateway.restart().await;
 
     assert_eq!(world.gateway.status("/mcp", &tokens.access).await, 200);
-    let during = client.refresh(&tokens.refresh).await;
-    assert!(matches!(during.status, 200 | 503), "{during}");
-
-    site.server.resume();
-    eventually("the refresh token works", async || {
-        client.refresh(&tokens.refresh).await.status == 200
-    })
-    .await;
+    client.refresh(&tokens.refresh).await.tokens();
 }
 
 #[tokio::test]

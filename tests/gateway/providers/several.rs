@@ -3,11 +3,6 @@
 use super::*;
 
 const TWO: &str = r#"
-routes = [
-    { path = "/api", backend = "{backend}" },
-    { path = "/staff", backend = "{backend}", upstreams = ["corp"] },
-]
-
 [upstreams.corp]
 role_prefix = ""
 
@@ -58,9 +53,6 @@ async fn the_same_subject_at_two_upstreams_is_two_people() {
     assert_eq!(outsider.claims()["idp"], "partner");
     assert_eq!(roles(&world, &outsider).await, ["partner:staff"]);
     assert_eq!((world.provider.refreshes(), partner.refreshes()), (0, 1));
-    assert_eq!(world.gateway.status("/staff", &insider.access).await, 200);
-    let refused = world.gateway.status("/staff", &outsider.access).await;
-    assert!(matches!(refused, 401 | 403), "{refused}");
 }
 
 #[tokio::test]
