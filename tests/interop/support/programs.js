@@ -49,6 +49,7 @@ export function launch(command, args, { env, ...options } = {}) {
     },
   };
   atEnd(() => program.stop());
-  process.on("exit", () => child.kill());
+  // A file that throws while setting up ends with neither its hooks nor an `exit` event.
+  for (const ending of ["exit", "uncaughtExceptionMonitor"]) process.on(ending, () => child.kill());
   return program;
 }
