@@ -11,7 +11,7 @@ use moka::future::Cache;
 
 use super::lifeline::Ground;
 use super::verifier::Found;
-use super::{Verifier, password};
+use super::{Audience, Verifier, password};
 use crate::clock::Timestamp;
 use crate::config::{Rate, Secret};
 use crate::policy::Presented;
@@ -57,7 +57,12 @@ impl Passwords {
 }
 
 impl Verifier {
-    pub(super) async fn verify_basic(&self, text: &str, address: IpAddr) -> Result<Found, Refusal> {
+    pub(super) async fn verify_basic(
+        &self,
+        text: &str,
+        audience: &Audience,
+        address: IpAddr,
+    ) -> Result<Found, Refusal> {
         let malformed = || Code::InvalidToken.because("the Basic credential is malformed");
         let (name, password) = decode_basic(text).ok_or_else(malformed)?;
         let (name, password) = (name.as_str(), password.as_str());
@@ -70,7 +75,8 @@ impl Verifier {
 
         let (principal, sources) = self.rules.user(name).ok_or_else(wrong)?;
         let hash = self.hash_of(name).ok_or_else(wrong)?;
-        let mut claims = self.mint.describe(&principal, &sources, &[], &[]);
+        let resources = std::slice::from_ref(&audience.resource);
+        let mut claims = self.mint.describe(&principal, &sources, &[], resources);
         claims.insert("auth_method".into(), "basic".into());
         Ok(Found {
             principal,

@@ -92,7 +92,7 @@ impl Verifier {
             .iter()
             .find(|it| jwt.names_audience(&it.audiences()));
         match fitting.or(candidates.first()) {
-            Some(authority) => self.verify_jwt_of(authority, jwt).await,
+            Some(authority) => self.verify_jwt_of(authority, jwt, audience).await,
             None if named == Some(self.config.public_url.as_str()) => Err(not_accepted()),
             None => Err(Invalid::Issuer.into()),
         }
@@ -102,6 +102,7 @@ impl Verifier {
         &self,
         authority: &Authority,
         jwt: &Unverified<'_>,
+        audience: &Audience,
     ) -> Result<Found, Refusal> {
         let (settings, skew) = (&authority.settings, self.config.tokens.clock_skew);
         let expected = Expected {
@@ -121,7 +122,7 @@ impl Verifier {
             verified = AccessToken::new(verified)?.into_verified();
         }
         let (expires_at, payload) = (verified.expires_at() + skew, verified.into_claims());
-        let found = self.vouched_for(settings, CredentialKind::Jwt, payload, expires_at);
+        let found = self.vouched_for(settings, CredentialKind::Jwt, payload, expires_at, audience);
         Ok(Found {
             issuer_keys,
             ..found.await?
@@ -135,6 +136,7 @@ impl Verifier {
         kind: CredentialKind,
         payload: Object,
         expires_at: Timestamp,
+        audience: &Audience,
     ) -> Result<Found, Refusal> {
         let is_admin = admin_in_band(issuer, &payload)?;
         let sources = Sources::of_access_token(payload.clone());
@@ -155,7 +157,8 @@ impl Verifier {
 
         let implied = self.mint.scopes.with_implied(scopes_of(&payload));
         let scopes = self.mint.scopes.held_by(&principal, implied);
-        let mut claims = self.mint.describe(&principal, &sources, &scopes, &[]);
+        let resources = std::slice::from_ref(&audience.resource);
+        let mut claims = self.mint.describe(&principal, &sources, &scopes, resources);
         claims.insert("idp".into(), issuer.name.as_str().into());
         claims.extend(carried_claims(issuer, &payload));
         if is_admin {

@@ -178,9 +178,15 @@ impl Mint {
         }
     }
 
+    /// A route that takes no gateway token is not among the resources, but has an account too.
     fn accounts_of(&self, resources: &[String]) -> Vec<&str> {
-        let known = resources.iter().filter_map(|url| self.resources.get(url));
-        known.map(|resource| resource.account.as_str()).collect()
+        let mut accounts = Vec::new();
+        for url in resources {
+            let of_resource = self.resources.get(url).map(|it| it.account.as_str());
+            let route = self.config.routes.iter().find(|it| it.resource == *url);
+            accounts.extend(of_resource.or(route.map(|it| it.account.as_str())));
+        }
+        accounts
     }
 }
 

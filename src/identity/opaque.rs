@@ -52,7 +52,13 @@ impl Verifier {
         let expires_at = self.check_answer(issuer, &payload)?;
         check_audience(&payload, &authority.audiences())?;
         let good_until = answer.asked_at + issuer.cache_ttl;
-        let found = self.vouched_for(issuer, CredentialKind::Opaque, payload, expires_at);
+        let found = self.vouched_for(
+            issuer,
+            CredentialKind::Opaque,
+            payload,
+            expires_at,
+            audience,
+        );
         Ok(Found {
             good_until,
             ..found.await?

@@ -80,7 +80,7 @@ impl Verifier {
         let mut found = match credential {
             Credential::Bearer(token) => self.verify_bearer(token, audience).await?,
             Credential::Basic(text) if takes(Accept::Basic) => {
-                self.verify_basic(text, address).await?
+                self.verify_basic(text, audience, address).await?
             }
             Credential::Cookie(cookie) if takes(Accept::Gateway) => {
                 self.verify_cookie(cookie, audience).await?

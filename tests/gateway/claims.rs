@@ -115,3 +115,35 @@ async fn a_drop_is_logged_once_with_its_setting_and_without_its_value() {
     );
     assert!(!log.contains("private"));
 }
+
+#[tokio::test]
+async fn every_kind_of_credential_gets_the_facts_of_its_routes_account() {
+    let config = r#"
+        upstreams.corp.role_prefix = ""
+        users.root = { password_hash = "{hash}" }
+        routes = [{ path = "/app", backend = "{backend}", account = "APP", enforce_policy = false, accept = ["outside", "basic"] }]
+        embed.access_token = ["org_context"]
+        policies = [{ id = "home", caps = ["home"] }, { id = "app", caps = ["app"] }]
+        bindings = [{ role = "default", policies = ["home"] }, { account = "APP", role = "default", policies = ["app"] }]
+        [issuers.outside]
+        issuer = "{provider}"
+        audience = ["api"]
+        admit = ["*"]
+        role_prefix = ""
+        introspection_url = "{provider}/introspect"
+        client_id = "{client_id}"
+        client_secret = "{client_secret}"
+    "#;
+    let hash = bcrypt::hash("a password", 4).unwrap();
+    let world = World::with(Setup::new(config).var("hash", &hash)).await;
+    let get = || world.gateway.get("/app");
+    for call in [
+        get().bearer(&world.provider.jwt(&json!({}))),
+        get().bearer(&world.provider.opaque(&json!({}))),
+        get().basic("root", "a password"),
+    ] {
+        call.await.expect(200);
+        let expected = json!({"caps": ["app"], "gw_org_context": {"acting_as_org_id": "APP"}});
+        assert_eq!(embedded(&world.backend.last("/app").assertion()), expected);
+    }
+}
