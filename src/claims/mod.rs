@@ -8,11 +8,11 @@ mod sources;
 #[cfg(test)]
 mod tests;
 
-pub use dropped::{Dropped, Filtered, Rule};
+pub use dropped::{Dropped, Filtered};
 pub use embed::{Facts, TokenUse, embed};
 pub use filter::Filter;
 pub use reserved::is_asserted;
-pub use sources::{Email, Sources};
+pub use sources::Sources;
 
 const EMAIL: &str = "email";
 const EMAIL_VERIFIED: &str = "email_verified";

@@ -67,8 +67,8 @@ pub fn sources_from(text: &str) -> Result<Sources, Refusal> {
 impl Claims<'_> {
     pub(super) fn upstream_in<'a>(&self, config: &'a Config) -> Result<&'a str, Refusal> {
         let names: Vec<_> = config.upstreams.keys().map(String::as_str).collect();
-        let named = names.iter().find(|name| self.upstream == Some(name));
-        match (named, names.as_slice()) {
+        let chosen = names.iter().find(|name| self.upstream == Some(name));
+        match (chosen, names.as_slice()) {
             (Some(name), _) => Ok(name),
             (None, [only]) if self.upstream.is_none() => Ok(only),
             (None, []) => Err(unanswerable(

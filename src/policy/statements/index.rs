@@ -109,13 +109,12 @@ impl Node {
     fn insert(&mut self, pattern: &Pattern, position: usize) {
         let mut node = self;
         for segment in &pattern.segments {
-            node = match segment.literal() {
-                Some(text) => node.literals.entry(text.into()).or_default(),
-                None => {
-                    node.head_lengths.insert(segment.head().len());
-                    let alike = node.globs.entry(segment.head().into()).or_default();
-                    alike.entry(segment.clone()).or_default()
-                }
+            node = if let Some(text) = segment.literal() {
+                node.literals.entry(text.into()).or_default()
+            } else {
+                node.head_lengths.insert(segment.head().len());
+                let alike = node.globs.entry(segment.head().into()).or_default();
+                alike.entry(segment.clone()).or_default()
             };
         }
         let ending = if pattern.open_ended {

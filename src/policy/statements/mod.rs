@@ -9,7 +9,6 @@ mod resource;
 mod rights;
 
 pub use action::Kind;
-pub use decision::Decision;
 pub use permissions::Permissions;
 pub(super) use policies::{Held, Policies};
 pub use rights::Right;

@@ -9,7 +9,8 @@ mod roles;
 
 use serde_json::{Value, json};
 
-use super::{NotAdmitted, Permissions, Presented, Principal, Rules};
+use super::people::NotAdmitted;
+use super::{Permissions, Presented, Principal, Rules};
 use crate::claims::Sources;
 use crate::config::{Config, CredentialKind};
 use crate::json::Object;

@@ -120,14 +120,10 @@ fn seeing_and_using_an_mcp_item_are_decided_apart() {
     ] {
         let permissions = with(&statements, &json!({}));
         let decided = [
-            permissions.mcp_list(Kind::Tool, "a/b"),
-            permissions.mcp_use(Kind::Tool, "a/b"),
+            permissions.mcp_list(Kind::Tool, "a/b").is_allowed(),
+            permissions.mcp_use(Kind::Tool, "a/b").is_allowed(),
         ];
-        assert_eq!(
-            decided.map(crate::policy::Decision::is_allowed),
-            [sees, uses],
-            "{statements:?}"
-        );
+        assert_eq!(decided, [sees, uses], "{statements:?}");
     }
 }
 
