@@ -19,4 +19,5 @@ mod providers;
 mod proxy;
 mod sessions;
 mod setup;
+mod stores;
 mod support;

@@ -34,7 +34,7 @@ pub const LIST: &str = "
 
 pub const LIST_TAGGED: &str = "
     SELECT e.* FROM swapgate_tags t JOIN swapgate_entries e USING (kind, id)
-    WHERE t.kind = $1 AND t.tag = $5 AND t.id > $2 AND expires_at + 0 > $3
+    WHERE t.kind = $1 AND t.tag = $5 AND t.id > $2 AND e.id > $2 AND expires_at + 0 > $3
     ORDER BY t.id LIMIT $4";
 
 pub const COUNT: &str =

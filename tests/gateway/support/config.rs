@@ -41,6 +41,7 @@ pub struct Setup {
     pub(super) config: String,
     pub(super) env: BTreeMap<String, String>,
     pub(super) files: BTreeMap<String, String>,
+    pub(super) shell: Option<String>,
     vars: BTreeMap<String, String>,
 }
 
@@ -79,6 +80,12 @@ impl Setup {
 
     pub fn file(mut self, name: &str, content: &str) -> Self {
         self.files.insert(name.into(), content.into());
+        self
+    }
+
+    /// Each process first runs this shell command, such as `ulimit`.
+    pub fn after_shell(mut self, command: &str) -> Self {
+        self.shell = Some(command.into());
         self
     }
 

@@ -268,7 +268,12 @@ impl Gateway {
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_swapgate"));
+        let program = env!("CARGO_BIN_EXE_swapgate");
+        let mut command = Command::new(program);
+        if let Some(shell) = &self.setup.shell {
+            command = Command::new("/bin/sh");
+            command.args(["-c", &format!(r#"{shell}; exec "$0" "$@""#), program]);
+        }
         command.args(args).current_dir(self.dir.path()).env_clear();
         command
             .env("SWAPGATE_CONFIG", self.config_file())
