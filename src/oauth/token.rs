@@ -23,7 +23,7 @@ pub async fn handle(call: Call) -> Outcome {
         .field("grant", grant)
         .subject(&issued.subject)
         .client(&client.id)
-        .actor((grant == Grant::TokenExchange).then_some(&client.id))
+        .actor(issued.actor.as_ref())
         .optional("session", issued.session_id.as_ref())
         .field("scope", &issued.scope)
         .record();

@@ -33,6 +33,8 @@ pub struct Issued {
     pub subject: String,
     #[serde(skip)]
     pub session_id: Option<String>,
+    #[serde(skip)]
+    pub actor: Option<String>,
 }
 
 pub fn wire_name(grant: Grant) -> &'static str {
@@ -63,6 +65,9 @@ impl Issued {
             exchanged_for: None,
             subject: text("sub").unwrap_or_default(),
             session_id: text("sid"),
+            actor: claims
+                .get("act")
+                .and_then(|act| Some(act["sub"].as_str()?.to_owned())),
         })
     }
 
