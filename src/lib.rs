@@ -19,6 +19,7 @@ mod server;
 mod explain;
 
 // Faces
+mod nats;
 mod oauth;
 mod proxy;
 

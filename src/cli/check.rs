@@ -16,7 +16,7 @@ use crate::outbound::Outbound;
 use crate::proxy::{Dialer, Versions};
 use crate::telemetry::printable;
 use crate::upstream::{Introspector, RemoteKeys, Upstreams};
-use crate::{server, store};
+use crate::{nats, server, store};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -126,6 +126,11 @@ async fn probe_all(config: &Config) -> Result<Vec<Probe>, Failure> {
                 try_backend(url, route.backend_http2, outbound),
             ));
         }
+    }
+    if let Some(settings) = &config.nats {
+        let keys = nats::Keys::read(settings).map_err(Failure::new)?;
+        let answer = async move { nats::probe(settings, &keys, outbound).await };
+        probes.push(probe("nats", "server", answer));
     }
     Ok(join_all(probes).await)
 }

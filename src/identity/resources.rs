@@ -2,7 +2,8 @@
 
 use url::{Position, Url};
 
-use crate::config::{Accept, Config, PublicUrl, Route};
+use crate::config::{Accept, Config, Nats, PublicUrl, Route};
+use crate::policy::DEFAULT_ACCOUNT;
 
 pub struct Resources {
     public_url: PublicUrl,
@@ -32,9 +33,16 @@ impl Resources {
             let resource = takes_ours.then(|| Resource::of(route));
             (route.resource.clone(), resource)
         };
+        let nats = config
+            .nats
+            .iter()
+            .filter(|nats| nats.accept.contains(&Accept::Gateway));
+        let nats = nats
+            .map(|_| Resource::of_nats(config))
+            .map(|it| (it.url.clone(), Some(it)));
         Self {
             public_url: config.public_url.clone(),
-            all: config.routes.iter().map(entry).collect(),
+            all: config.routes.iter().map(entry).chain(nats).collect(),
         }
     }
 
@@ -68,6 +76,19 @@ impl Resources {
 }
 
 impl Resource {
+    /// A connection names its account later, so the token is for none in particular.
+    fn of_nats(config: &Config) -> Self {
+        Self {
+            path: Nats::PATH.into(),
+            url: config.public_url.join(Nats::PATH),
+            name: Some("NATS".into()),
+            scopes: Vec::new(),
+            account: DEFAULT_ACCOUNT.into(),
+            upstreams: Vec::new(),
+            by_name_only: true,
+        }
+    }
+
     fn of(route: &Route) -> Self {
         Self {
             path: route.path.clone(),

@@ -91,6 +91,17 @@ impl Rules {
         self.people.client(id)
     }
 
+    /// Someone with these roles, each an account and a name, for a dry run in `account`.
+    pub fn imagine<'a>(
+        &self,
+        subject: &str,
+        roles: impl Iterator<Item = (&'a str, &'a str)>,
+        attributes: &Sources,
+        account: &str,
+    ) -> Principal {
+        self.people.imagine(subject, roles, attributes, account)
+    }
+
     pub fn is_admin(&self, principal: &Principal) -> bool {
         self.admin_roles.iter().any(|role| principal.holds(role))
     }

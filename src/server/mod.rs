@@ -35,6 +35,7 @@ use self::signals::Signal;
 use self::workers::Workers;
 use crate::config::{Config, ConfigFile, Report};
 use crate::domain::{self, Domain, Lasting};
+use crate::nats;
 
 /// A running gateway. Its accept loop and upkeep run on the runtime that started it.
 pub struct Gateway {
@@ -93,6 +94,18 @@ impl Gateway {
             draining.clone(),
         )));
 
+        if let Some(settings) = &config.nats {
+            let keys =
+                nats::Keys::read(settings).map_err(|mistake| config.report(vec![mistake]))?;
+            let fronts = current.clone();
+            let domain = move || fronts.load().domain.clone();
+            tokio::spawn(nats::serve(
+                settings.clone(),
+                keys,
+                domain,
+                draining.clone(),
+            ));
+        }
         let public = Listener {
             handler: current.clone(),
             terms: terms.clone(),

@@ -3,6 +3,7 @@
 
 use super::tls;
 use crate::config::{Config, ConfigFile, Issuer, Key, Mistake, Report};
+use crate::nats;
 use crate::outbound::{Outbound, SetupError};
 use crate::policy::Rules;
 use crate::token::KeySet;
@@ -20,6 +21,12 @@ pub fn load(file: &ConfigFile) -> Result<Config, Report> {
         );
         mistakes.extend(ca_file(config));
         mistakes.extend(config.issuers.values().filter_map(public_key));
+        mistakes.extend(
+            config
+                .nats
+                .as_ref()
+                .and_then(|it| nats::Keys::read(it).err()),
+        );
         mistakes
     })
 }

@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::Review;
-use crate::config::{Client, Grant, Key, parse_redirect_uri};
+use crate::config::{Client, Grant, Key, Nats, parse_redirect_uri};
 
 impl Review<'_> {
     pub(super) fn clients(&mut self) {
@@ -48,7 +48,7 @@ impl Review<'_> {
                 let protected = config.routes.iter().filter(|route| route.is_protected());
                 let defined = protected
                     .map(|route| route.path.as_str())
-                    .chain(config.nats.as_ref().map(|_| "/nats"));
+                    .chain(config.nats.as_ref().map(|_| Nats::PATH));
                 self.defined(&key.child(name), paths, "protected route", defined);
             }
         }

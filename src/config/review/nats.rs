@@ -1,6 +1,7 @@
 //! The NATS callout's settings.
 
 use super::Review;
+use crate::config::Nats;
 
 impl Review<'_> {
     pub(super) fn nats(&mut self) {
@@ -15,7 +16,7 @@ impl Review<'_> {
                 "keep one of the two",
             );
         }
-        if let Some(route) = config.routes.iter().find(|route| route.path == "/nats") {
+        if let Some(route) = config.routes.iter().find(|route| route.path == Nats::PATH) {
             self.error(
                 route.key.child("path"),
                 "a token for this route would open NATS too",

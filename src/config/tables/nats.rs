@@ -28,7 +28,8 @@ table! {
         pub signing_key_file: Option<PathBuf>,
         /// Static mode: the accounts that clients may ask for.
         pub accounts: Vec<String>,
-        /// Operator mode: the one of `operator_accounts` that the callout runs in.
+        /// The account that the callout runs in, which no client can ask for. In operator mode it
+        /// is one of `operator_accounts`.
         pub callout_account: String = "AUTH",
         /// Operator mode: the keys of each account.
         pub operator_accounts: BTreeMap<String, OperatorAccount>,
@@ -43,4 +44,9 @@ table! {
         /// The seed that signs for the account.
         pub signing_key_file: PathBuf = required,
     }
+}
+
+impl Nats {
+    /// Under `public_url`, the resource that a gateway token for NATS is for.
+    pub const PATH: &str = "/nats";
 }

@@ -101,6 +101,24 @@ impl People {
         Some((principal, attributes))
     }
 
+    pub fn imagine<'a>(
+        &self,
+        subject: &str,
+        roles: impl Iterator<Item = (&'a str, &'a str)>,
+        attributes: &Sources,
+        account: &str,
+    ) -> Principal {
+        let roles: Vec<_> = roles
+            .map(|(account, name)| roles::spelled(account, name))
+            .collect();
+        let candidate = Candidate::new(subject.into(), attributes.email().map(|it| it.address));
+        self.principal(
+            candidate,
+            Roles::granted(&roles),
+            Accounts::new(&[account.into()]),
+        )
+    }
+
     pub fn client(&self, id: &str) -> Option<Principal> {
         let roles = Roles::granted(self.client_roles.get(id)?);
         let candidate = Candidate::new(format!("{CLIENT_PREFIX}{id}"), None);

@@ -156,7 +156,7 @@ pub(super) fn readings(role: &str) -> impl Iterator<Item = (&str, &str)> {
         .map(|(dot, _)| (&role[..dot], &role[dot + 1..]))
 }
 
-fn spelled(account: &str, role: &str) -> String {
+pub(super) fn spelled(account: &str, role: &str) -> String {
     if account == DEFAULT_ACCOUNT {
         role.into()
     } else {

@@ -10,10 +10,21 @@ pub enum Kind {
     Tool,
     Prompt,
     Resource,
+    Nats,
+    Js,
+    Kv,
 }
 
 impl Kind {
-    pub(super) const ALL: [Self; 4] = [Self::Http, Self::Tool, Self::Prompt, Self::Resource];
+    pub(super) const ALL: [Self; 7] = [
+        Self::Http,
+        Self::Tool,
+        Self::Prompt,
+        Self::Resource,
+        Self::Nats,
+        Self::Js,
+        Self::Kv,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -21,7 +32,14 @@ impl Kind {
             Self::Tool => "tool",
             Self::Prompt => "prompt",
             Self::Resource => "resource",
+            Self::Nats => "nats",
+            Self::Js => "js",
+            Self::Kv => "kv",
         }
+    }
+
+    pub(super) fn is_of_nats(self) -> bool {
+        matches!(self, Self::Nats | Self::Js | Self::Kv)
     }
 
     /// The actions that mean something for this kind.
@@ -29,6 +47,9 @@ impl Kind {
         match self {
             Self::Http => Actions::HTTP,
             Self::Tool | Self::Prompt | Self::Resource => Actions::MCP,
+            Self::Nats => Actions::NATS,
+            Self::Js => Actions::JS,
+            Self::Kv => Actions::KV,
         }
     }
 }
@@ -38,7 +59,7 @@ impl Kind {
 pub struct Actions(u32);
 
 /// Groups come before their members, so that a set is written with the fewest names.
-const NAMES: [(&str, Actions); 13] = [
+const NAMES: [(&str, Actions); 26] = [
     ("http.*", Actions::HTTP),
     ("http.read", Actions(0b0000_0111)),
     ("http.write", Actions(0b0111_1000)),
@@ -52,6 +73,19 @@ const NAMES: [(&str, Actions); 13] = [
     ("mcp.*", Actions::MCP),
     ("mcp.list", Actions::LIST),
     ("mcp.use", Actions::USE),
+    ("nats.*", Actions::NATS),
+    ("nats.pub", Actions::PUBLISH),
+    ("nats.sub", Actions::SUBSCRIBE),
+    ("nats.service", Actions::SERVICE),
+    ("js.*", Actions::JS),
+    ("js.view", Actions::JS_VIEW),
+    ("js.consume", Actions::JS_CONSUME),
+    ("js.manage", Actions::JS_MANAGE),
+    ("kv.*", Actions::KV),
+    ("kv.view", Actions(1 << 16)),
+    ("kv.read", Actions::KV_READ),
+    ("kv.edit", Actions::KV_EDIT),
+    ("kv.manage", Actions::KV_MANAGE),
 ];
 
 /// In the order of their bits. The next bit is for every other method.
@@ -62,6 +96,18 @@ impl Actions {
     pub(super) const LIST: Self = Self(1 << 8);
     pub(super) const USE: Self = Self(1 << 9);
     pub(super) const MCP: Self = Self(Self::LIST.0 | Self::USE.0);
+    pub(super) const PUBLISH: Self = Self(1 << 10);
+    pub(super) const SUBSCRIBE: Self = Self(1 << 11);
+    pub(super) const SERVICE: Self = Self(1 << 12);
+    const NATS: Self = Self(0b111 << 10);
+    pub(super) const JS_VIEW: Self = Self(1 << 13);
+    pub(super) const JS_CONSUME: Self = Self(1 << 14);
+    pub(super) const JS_MANAGE: Self = Self(1 << 15);
+    const JS: Self = Self(0b111 << 13);
+    pub(super) const KV_READ: Self = Self(1 << 17);
+    pub(super) const KV_EDIT: Self = Self(1 << 18);
+    pub(super) const KV_MANAGE: Self = Self(1 << 19);
+    const KV: Self = Self(0b1111 << 16);
 
     pub(super) fn named(name: &str, effect: Effect) -> Option<Self> {
         let (_, actions) = NAMES

@@ -3,12 +3,14 @@
 mod action;
 mod decision;
 mod index;
+mod nats;
 mod permissions;
 mod policies;
 mod resource;
 mod rights;
 
 pub use action::Kind;
+pub use nats::{NatsPermissions, token_of};
 pub use permissions::Permissions;
 pub(super) use policies::{Held, Policies};
 pub use rights::Right;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::action::{Actions, Kind};
 use super::decision::Decision;
 use super::index::{Entry, Index};
+use super::nats::NatsPermissions;
 use super::policies::{Clause, Held, Policies, Policy};
 use super::rights::{self, Right};
 use crate::config::Effect;
@@ -107,13 +108,12 @@ impl Permissions {
 
     /// All that is allowed and denied, in the fewest entries. Too slow to ask for each request.
     pub fn rights(&self) -> Vec<Right<'_>> {
-        let entries = self
-            .policies
-            .shared
-            .entries()
-            .iter()
-            .chain(self.personal.entries());
-        rights::reduce(entries.filter(|entry| self.holds(entry.policy_position)))
+        rights::reduce(self.entries())
+    }
+
+    /// For the NATS connection of `subject`, whose inbox is named after it.
+    pub fn nats(&self, subject: &str) -> NatsPermissions {
+        NatsPermissions::compile(subject, self.entries())
     }
 
     /// The variables that had no usable value, and what came of it.
@@ -194,6 +194,16 @@ impl Permissions {
             |entry: &Entry| entry.actions.meets(action) && self.holds(entry.policy_position);
         let mut indexes = [&self.personal, &self.policies.shared].into_iter();
         indexes.find_map(|index| index.find(root, segments, applies))
+    }
+
+    fn entries(&self) -> impl Iterator<Item = &Entry> {
+        let all = self
+            .policies
+            .shared
+            .entries()
+            .iter()
+            .chain(self.personal.entries());
+        all.filter(|entry| self.holds(entry.policy_position))
     }
 
     fn holds(&self, policy_position: usize) -> bool {

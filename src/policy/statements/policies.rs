@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::action::Actions;
+use super::action::{Actions, Kind};
 use super::index::{Entry, Index};
 use super::resource::Resource;
 use crate::config::{self, Config, Effect, Key, Mistake};
@@ -183,6 +183,11 @@ impl Clause {
             .iter()
             .fold(Actions::default(), |all, action| all | *action);
         for (at, resource) in resources.iter().enumerate() {
+            if *effect == Effect::Deny && matches!(resource.kind, Kind::Js | Kind::Kv) {
+                let cause = "NATS cannot enforce a deny on a stream or a bucket exactly";
+                mistakes
+                    .push(Mistake::error(resources_key.child(at), cause).fix("allow less instead"));
+            }
             if !all.meets(resource.kind.actions()) {
                 let cause = "none of the statement's actions applies to this resource";
                 let fitting = resource.kind.actions().names().join("`, `");

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::action::Kind;
+use super::nats;
 use crate::config::Effect;
 use crate::policy::glob::Glob;
 use crate::policy::reading::{decoded, folded, loose_uri};
@@ -39,9 +40,17 @@ impl Resource {
         match kind {
             _ if pattern.is_empty() => Err(format!("nothing follows `{name}:`; `*` is any text")),
             Kind::Http => Self::parse_path(pattern),
-            Kind::Tool | Kind::Prompt | Kind::Resource => Ok(Self {
+            _ => Self::parse_name(kind, pattern),
+        }
+    }
+
+    fn parse_name(kind: Kind, pattern: &str) -> Result<Self, String> {
+        let template = Template::for_resource(pattern)?;
+        match nats::flaw_in(kind, &outline(&template)).filter(|_| kind.is_of_nats()) {
+            Some(flaw) => Err(flaw.into()),
+            None => Ok(Self {
                 kind,
-                template: Some(Template::for_resource(pattern)?),
+                template: Some(template),
                 open_ended: false,
             }),
         }
@@ -54,14 +63,7 @@ impl Resource {
         let fixed = pattern.strip_suffix("/**");
         let relative = fixed.unwrap_or(pattern).strip_prefix('/');
         let template = relative.map(Template::for_resource).transpose()?;
-        let outline = template
-            .iter()
-            .flat_map(Template::pieces)
-            .map(|piece| match piece {
-                Piece::Text(text) => text,
-                Piece::Variable(_) => "x",
-            });
-        match flaw_in_path(&outline.collect::<String>()) {
+        match flaw_in_path(&template.as_ref().map(outline).unwrap_or_default()) {
             Some(flaw) => Err(flaw.into()),
             None => Ok(Self {
                 kind: Kind::Http,
@@ -84,6 +86,9 @@ impl Resource {
             Kind::Http => &['/', '\\', ';'],
             Kind::Resource => &['/', '\\', '%', '?', '#'],
             Kind::Tool | Kind::Prompt => &[],
+            Kind::Nats | Kind::Js | Kind::Kv => {
+                return Some(nats::token_of(&values.text(variable)?).into());
+            }
         };
         values
             .text(variable)
@@ -92,6 +97,9 @@ impl Resource {
 
     /// Without a value, an allow gives nothing and a deny covers any value.
     pub fn fill(&self, values: &Values<'_>, effect: Effect) -> Option<Pattern> {
+        if self.kind.is_of_nats() {
+            return self.fill_subject(values, effect);
+        }
         let mut segments = Vec::new();
         let mut segment = Glob::default();
         for piece in self.pieces() {
@@ -119,6 +127,21 @@ impl Resource {
         })
     }
 
+    /// NATS does the matching, so the pattern is kept as one literal text.
+    fn fill_subject(&self, values: &Values<'_>, effect: Effect) -> Option<Pattern> {
+        let missing = (effect == Effect::Deny).then_some(Cow::Borrowed(nats::MISSING));
+        let filled = self.pieces().map(|piece| match piece {
+            Piece::Text(text) => Some(text.into()),
+            Piece::Variable(variable) => self.value(variable, values).or(missing.clone()),
+        });
+        let mut subject = Glob::default();
+        subject.push_literal(&nats::widen_missing(&filled.collect::<Option<String>>()?));
+        Some(Pattern {
+            segments: vec![subject],
+            open_ended: false,
+        })
+    }
+
     /// As the operator wrote it, with the values filled in.
     pub fn display(&self, values: &Values<'_>) -> String {
         let filled = self.pieces().map(|piece| match piece {
@@ -138,6 +161,15 @@ impl Resource {
     fn pieces(&self) -> impl Iterator<Item = &Piece> {
         self.template.iter().flat_map(Template::pieces)
     }
+}
+
+/// The text with a letter for each variable.
+fn outline(template: &Template) -> String {
+    let pieces = template.pieces().iter().map(|piece| match piece {
+        Piece::Text(text) => text,
+        Piece::Variable(_) => "x",
+    });
+    pieces.collect()
 }
 
 /// A pattern that no normalised path can match would be a deny that denies nothing.
@@ -166,7 +198,7 @@ impl Pattern {
                 |text: &str| folded(text.into()).into_owned()
             }
             Kind::Resource => loose_uri,
-            Kind::Tool | Kind::Prompt => return self,
+            _ => return self,
         };
         for segment in &mut self.segments {
             *segment = segment.map_text(loosen);

@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Serialize, Serializer};
+use serde_json::json;
+
 use super::action::Actions;
 use super::index::Entry;
 use crate::config::Effect;
@@ -52,5 +55,13 @@ impl<'a> Right<'a> {
         (self.entry.effect, self.entry.kind) == (other.entry.effect, other.entry.kind)
             && self.actions.includes(other.actions)
             && self.entry.pattern.covers(&other.entry.pattern)
+    }
+}
+
+impl Serialize for Right<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let effect = self.effect().as_str();
+        json!({ "effect": effect, "actions": self.actions(), "resource": self.resource() })
+            .serialize(serializer)
     }
 }

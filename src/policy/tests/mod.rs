@@ -16,7 +16,7 @@ use crate::config::{Config, CredentialKind};
 use crate::json::Object;
 
 /// `toml` starts inside the table of the upstream `corp`, which admits anyone unless it says otherwise.
-fn config(toml: &str) -> Config {
+pub fn config(toml: &str) -> Config {
     let admit = if toml.starts_with("admit") {
         ""
     } else {
@@ -27,7 +27,7 @@ fn config(toml: &str) -> Config {
     ))
 }
 
-fn rules(toml: &str) -> Rules {
+pub fn rules(toml: &str) -> Rules {
     Rules::compile(&config(toml)).unwrap()
 }
 
@@ -53,13 +53,13 @@ fn jwt(claims: &Value) -> Presented {
     Presented::new(CredentialKind::Jwt, object(claims))
 }
 
-fn permissions(rules: &Rules, claims: &Value, account: &str) -> Permissions {
+pub fn permissions(rules: &Rules, claims: &Value, account: &str) -> Permissions {
     let principal = rules.admit_upstream("corp", &signed_in(claims)).unwrap();
     rules.permissions(&principal, &jwt(claims), account)
 }
 
 /// A policy that `role` has, from statements such as `allow http.get,http.put http:/a`.
-fn policy(role: &str, statements: &[&str]) -> String {
+pub fn policy(role: &str, statements: &[&str]) -> String {
     let statement = |line: &&str| {
         let [effect, actions, resource] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
             panic!("not a statement: {line}")

@@ -1,0 +1,154 @@
+//! From what a NATS client sent to its permissions, by the gateway's own verifier and rules.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::Deserialize;
+
+use crate::clock::Timestamp;
+use crate::config::{Accept, Config, Nats};
+use crate::domain::Domain;
+use crate::identity::{Audience, Cache, Credential, Identity};
+use crate::policy::NatsPermissions;
+use crate::refusal::{Code, Refusal};
+
+/// Roughly, for the cache.
+const BYTES_PER_SUBJECT: usize = 96;
+
+/// For one loaded config.
+pub struct Admission {
+    pub domain: Arc<Domain>,
+    known: Cache<Arc<Admitted>>,
+}
+
+pub struct Admitted {
+    pub subject: String,
+    pub client_id: Option<String>,
+    pub actor: Option<String>,
+    pub account: String,
+    pub permissions: NatsPermissions,
+    pub expires_at: Timestamp,
+}
+
+/// What a client gives NATS as its token.
+#[derive(Deserialize)]
+struct Hello {
+    account: String,
+    token: String,
+    /// One of `accept`.
+    ap: Option<String>,
+}
+
+impl Admission {
+    pub fn new(domain: Arc<Domain>) -> Self {
+        Self {
+            known: Cache::new(&domain.records),
+            domain,
+        }
+    }
+
+    /// A refusal comes with the subject, once that is known.
+    pub async fn admit(
+        &self,
+        settings: &Nats,
+        hello: &str,
+        address: IpAddr,
+    ) -> Result<Arc<Admitted>, (Refusal, Option<String>)> {
+        // The whole text is the key, so it covers the account and `ap` too.
+        let key = self.known.key(Credential::Bearer(hello), 0);
+        if let Some(admitted) = self.known.get(&key) {
+            return Ok(admitted);
+        }
+        let verified = self.verify(settings, hello, address).await;
+        let (identity, account) = verified.map_err(|refusal| (refusal, None))?;
+        let admitted = self.authorize(&identity, account).await;
+        let admitted = Arc::new(admitted.map_err(|it| (it, Some(identity.subject().to_owned())))?);
+        let weight = admitted.permissions.count() * BYTES_PER_SUBJECT;
+        self.known
+            .insert(key, identity.validity(), weight, admitted.clone());
+        Ok(admitted)
+    }
+
+    async fn verify(
+        &self,
+        settings: &Nats,
+        hello: &str,
+        address: IpAddr,
+    ) -> Result<(Identity, String), Refusal> {
+        let form = r#"the client's token is not {"account": …, "token": …}"#;
+        let hello: Hello =
+            serde_json::from_str(hello).map_err(|_| Code::InvalidToken.because(form))?;
+        if !accounts(settings).any(|account| account == hello.account) {
+            return Err(Code::AccessDenied.because("that account is not one of the gateway's"));
+        }
+        let mut audience = audience(&self.domain.config, settings);
+        if let Some(chosen) = hello.ap.as_deref().filter(|name| !name.is_empty()) {
+            audience.accept.retain(|kind| *kind == Accept::from(chosen));
+        }
+        let encoded = STANDARD.encode(&hello.token);
+        let credential = if self.is_password(&hello.token, &audience)? {
+            Credential::Basic(&encoded)
+        } else {
+            Credential::Bearer(&hello.token)
+        };
+        let identity = self
+            .domain
+            .verifier
+            .verify(credential, &audience, address)
+            .await?;
+        Ok((identity, hello.account))
+    }
+
+    /// An opaque token may have a colon too, and a password must never go to an issuer by a guess.
+    fn is_password(&self, token: &str, audience: &Audience) -> Result<bool, Refusal> {
+        let issuers = self.domain.config.issuers.values();
+        let mut introspecting = issuers.filter(|issuer| issuer.introspection_url.is_some());
+        let could_be_opaque =
+            introspecting.any(|it| audience.accept.contains(&Accept::Issuer(it.name.clone())));
+        match token.contains(':') && audience.accept.contains(&Accept::Basic) {
+            true if could_be_opaque => {
+                Err(Code::InvalidToken.because("`ap` must say what kind of token this is"))
+            }
+            is_password => Ok(is_password),
+        }
+    }
+
+    async fn authorize(&self, identity: &Identity, account: String) -> Result<Admitted, Refusal> {
+        let (rules, principal) = (&self.domain.rules, identity.principal());
+        if !principal.is_in(&account) {
+            return Err(
+                Code::AccessDenied.because("the source's `accounts` leave that account out")
+            );
+        }
+        let actor = rules.check(None, identity.presented()).await?;
+        let permissions = rules.permissions(principal, identity.presented(), &account);
+        Ok(Admitted {
+            subject: identity.subject().to_owned(),
+            client_id: identity.client_id().map(str::to_owned),
+            actor: actor.or(identity.actor().map(str::to_owned)),
+            permissions: permissions.nats(identity.subject()),
+            expires_at: identity.expires_at(),
+            account,
+        })
+    }
+}
+
+pub fn audience(config: &Config, settings: &Nats) -> Audience {
+    Audience {
+        resource: config.public_url.join(Nats::PATH),
+        accept: settings.accept.clone(),
+        upstreams: Vec::new(),
+    }
+}
+
+/// Those that a client may ask for. In the callout's own it could read everybody's credentials.
+pub fn accounts(settings: &Nats) -> impl Iterator<Item = &str> {
+    let all = settings
+        .accounts
+        .iter()
+        .chain(settings.operator_accounts.keys());
+    all.map(String::as_str)
+        .filter(|name| *name != settings.callout_account)
+}

@@ -1,0 +1,128 @@
+//! One callout: open the request, admit its client or not, and sign the answer.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use async_nats::Message;
+use nkeys::XKey;
+use serde_json::json;
+
+use super::Service;
+use super::admission::{Admission, Admitted};
+use super::jwt::{MAX_REQUEST_SIZE, Request};
+use crate::clock::Timestamp;
+use crate::policy::token_of;
+use crate::refusal::{Code, Refusal};
+use crate::telemetry::{self, Audit};
+
+const SERVER_KEY_HEADER: &str = "Nats-Server-Xkey";
+
+/// All that NATS and its client are told. The audit log has the cause.
+const FAILED: &str = "authentication failed";
+
+impl Service {
+    /// An empty reply is a refusal, and the only one that a request which cannot be read can get.
+    pub(super) async fn callout(&self, admission: &Admission, message: &Message) -> Vec<u8> {
+        let (request, server_key) = match self.open(message) {
+            Ok(opened) => opened,
+            Err(refusal) => {
+                telemetry::refused(&refusal)
+                    .field("protocol", "nats")
+                    .record();
+                return Vec::new();
+            }
+        };
+        let now = admission.domain.records.now();
+        let verdict = match self.user_jwt(admission, &request, now).await {
+            Some(jwt) => json!({ "jwt": jwt }),
+            None => json!({ "error": FAILED }),
+        };
+        let claims =
+            json!({ "sub": request.user_nkey, "aud": request.server_id.id, "nats": verdict });
+        let reply = self
+            .keys
+            .callout
+            .sign("authorization_response", claims, now);
+        let reply = match (reply, self.keys.curve.as_ref().zip(server_key)) {
+            (Some(reply), Some((own, server))) => own.seal(reply.as_bytes(), &server).ok(),
+            (reply, _) => reply.map(String::into_bytes),
+        };
+        reply.unwrap_or_default()
+    }
+
+    /// The request, and the key to seal the reply for if it came sealed.
+    fn open(&self, message: &Message) -> Result<(Request, Option<XKey>), Refusal> {
+        let unreadable = |cause: &str| {
+            Code::InvalidRequest
+                .because("a NATS callout cannot be read")
+                .caused_by(cause)
+        };
+        let read = |jwt: &[u8]| Request::read(jwt).map_err(|why| unreadable(&why.to_string()));
+        if message.payload.len() > MAX_REQUEST_SIZE {
+            return Err(unreadable("it is too large"));
+        }
+        let headers = message.headers.as_ref();
+        let Some(sender) = headers.and_then(|headers| headers.get(SERVER_KEY_HEADER)) else {
+            return Ok((read(&message.payload)?, None));
+        };
+        let own = self.keys.curve.as_ref();
+        let own =
+            own.ok_or_else(|| unreadable("it is encrypted, and nats.xkey_file is not set"))?;
+        let sender = XKey::from_public_key(sender.as_str())
+            .map_err(|_| unreadable("its key is malformed"))?;
+        let opened = own.open(&message.payload, &sender);
+        let opened = opened.map_err(|_| unreadable("nats.xkey_file does not open it"))?;
+        Ok((read(&opened)?, Some(sender)))
+    }
+
+    async fn user_jwt(
+        &self,
+        admission: &Admission,
+        request: &Request,
+        now: Timestamp,
+    ) -> Option<String> {
+        let address: IpAddr = request
+            .client_info
+            .host
+            .parse()
+            .unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        let token = &request.connect_opts.auth_token;
+        let note = |audit: Audit| audit.field("protocol", "nats").field("address", address);
+        let admitted = match admission.admit(&self.settings, token, address).await {
+            Ok(admitted) => admitted,
+            Err((refusal, subject)) => {
+                note(telemetry::refused(&refusal))
+                    .subject(subject.as_ref())
+                    .record();
+                return None;
+            }
+        };
+        note(Audit::new("nats_connection"))
+            .subject(&admitted.subject)
+            .client(admitted.client_id.as_ref())
+            .actor(admitted.actor.as_ref())
+            .field("account", &admitted.account)
+            .record();
+        self.sign_user(&admitted, &request.user_nkey, now)
+    }
+
+    fn sign_user(&self, admitted: &Admitted, user_key: &str, now: Timestamp) -> Option<String> {
+        let mut claims = json!({
+            "sub": user_key,
+            "name": token_of(&admitted.subject),
+            "exp": admitted.expires_at.min(now + self.settings.ttl).seconds(),
+            "nats": admitted.permissions,
+        });
+        // To NATS an absent limit is zero, and -1 is none.
+        for limit in ["subs", "data", "payload"] {
+            claims["nats"][limit] = (-1).into();
+        }
+        if self.keys.accounts.is_empty() {
+            claims["aud"] = admitted.account.as_str().into();
+            return self.keys.callout.sign("user", claims, now);
+        }
+        self.keys
+            .accounts
+            .get(&admitted.account)?
+            .sign("user", claims, now)
+    }
+}

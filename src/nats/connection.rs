@@ -1,0 +1,96 @@
+//! The gateway's own connection to the NATS server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::{Client, ConnectOptions, Event, ServerAddr};
+use percent_encoding::percent_decode_str;
+
+use super::keys::{Keys, Login};
+use crate::config::Nats;
+use crate::outbound::Outbound;
+use crate::telemetry::first_time;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A dead connection is noticed within three of these.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Nobody can connect to NATS until the gateway is back, so it never waits long.
+const RECONNECT_STEP: Duration = Duration::from_millis(50);
+const MAX_RECONNECT_STEPS: u32 = 10;
+
+const QUEUED_REQUESTS: usize = 4096;
+
+/// A client that connects in the background, and again whenever it must.
+pub async fn keep(settings: &Nats, keys: &Keys, outbound: &Outbound) -> Result<Client, String> {
+    let (address, options) = options(settings, keys, outbound)?;
+    let pause = |attempt: usize| {
+        RECONNECT_STEP
+            * u32::try_from(attempt).map_or(MAX_RECONNECT_STEPS, |n| n.min(MAX_RECONNECT_STEPS))
+    };
+    let options = options
+        .retry_on_initial_connect()
+        .max_reconnects(None)
+        .reconnect_delay_callback(pause)
+        .event_callback(|event| std::future::ready(log(&event)));
+    options
+        .connect(address)
+        .await
+        .map_err(|error| error.to_string())
+}
+
+/// Whether the server answers, and takes the gateway's credentials.
+pub async fn probe(settings: &Nats, keys: &Keys, outbound: &Outbound) -> Result<String, String> {
+    let (address, options) = options(settings, keys, outbound)?;
+    let client = options
+        .connect(address)
+        .await
+        .map_err(|error| error.to_string())?;
+    Ok(format!("answers; version {}", client.server_info().version))
+}
+
+/// The error never quotes the URL, which may hold a password.
+pub fn address(settings: &Nats) -> Result<ServerAddr, &'static str> {
+    settings
+        .url
+        .expose()
+        .parse()
+        .map_err(|_| "this is not a nats:// or tls:// URL")
+}
+
+fn options(
+    settings: &Nats,
+    keys: &Keys,
+    outbound: &Outbound,
+) -> Result<(ServerAddr, ConnectOptions), String> {
+    let address = address(settings)?;
+    let options = ConnectOptions::new()
+        .name("swapgate")
+        .connection_timeout(TIMEOUT)
+        .ping_interval(PING_INTERVAL)
+        .subscription_capacity(QUEUED_REQUESTS)
+        .tls_client_config(Arc::unwrap_or_clone(outbound.tls()));
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let options = match (&keys.login, address.username().zip(address.password())) {
+        (Some(Login::Seed(seed)), _) => options.nkey(seed.expose().to_owned()),
+        (Some(Login::Credentials(text)), _) => options
+            .credentials(text.expose())
+            .map_err(|error| error.kind().to_string())?,
+        (None, Some((user, password))) => {
+            options.user_and_password(decoded(user), decoded(password))
+        }
+        (None, None) => options,
+    };
+    Ok((address, options))
+}
+
+fn log(event: &Event) {
+    match event {
+        Event::Connected => tracing::info!("connected to NATS"),
+        Event::Disconnected => tracing::warn!("the connection to NATS is lost"),
+        // Failed attempts repeat twice a second for as long as an outage lasts.
+        other if first_time("nats", other.to_string()) => tracing::warn!(event = %other, "NATS"),
+        _ => {}
+    }
+}

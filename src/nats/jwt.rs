@@ -1,0 +1,134 @@
+//! NATS's JWTs, which are signed by nkeys.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use nkeys::{KeyPair, KeyPairType};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::keys::Signer;
+use crate::clock::Timestamp;
+use crate::seal::{base64url, random_id};
+use crate::token::Invalid;
+
+const HEADER: &str = r#"{"typ":"JWT","alg":"ed25519-nkey"}"#;
+const REQUEST_AUDIENCE: &str = "nats-authorization-request";
+
+/// A request holds the client's certificates too.
+pub const MAX_REQUEST_SIZE: usize = 128 << 10;
+
+/// What the gateway reads of a request. The server leaves out all that is empty.
+#[derive(Deserialize)]
+pub struct Request {
+    pub server_id: Server,
+    pub user_nkey: String,
+    #[serde(default)]
+    pub client_info: ClientInfo,
+    #[serde(default)]
+    pub connect_opts: ConnectOptions,
+}
+
+#[derive(Deserialize)]
+pub struct Server {
+    pub id: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct ClientInfo {
+    pub host: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct ConnectOptions {
+    pub auth_token: String,
+}
+
+#[derive(Deserialize)]
+struct RequestClaims {
+    iss: String,
+    aud: String,
+    nats: Request,
+}
+
+impl Request {
+    /// The signature ties the request to the server that the reply is made out to. Who may send
+    /// requests at all is the NATS server's to enforce.
+    pub fn read(jwt: &[u8]) -> Result<Self, Invalid> {
+        let decode = |part| URL_SAFE_NO_PAD.decode(part).map_err(|_| Invalid::Malformed);
+        let text = str::from_utf8(jwt).map_err(|_| Invalid::Malformed)?;
+        let (signed_text, signature) = text.rsplit_once('.').ok_or(Invalid::Malformed)?;
+        let (_, claims) = signed_text.split_once('.').ok_or(Invalid::Malformed)?;
+        let claims: RequestClaims =
+            serde_json::from_slice(&decode(claims)?).map_err(|_| Invalid::Malformed)?;
+
+        let server = KeyPair::from_public_key(&claims.iss).ok();
+        let server = server.filter(|key| key.key_pair_type() == KeyPairType::Server);
+        let server = server
+            .filter(|_| claims.iss == claims.nats.server_id.id)
+            .ok_or(Invalid::Issuer)?;
+        let verified = server.verify(signed_text.as_bytes(), &decode(signature)?);
+        verified.map_err(|_| Invalid::Signature)?;
+        if claims.aud != REQUEST_AUDIENCE {
+            return Err(Invalid::Audience);
+        }
+        Ok(claims.nats)
+    }
+}
+
+impl Signer {
+    /// Adds what every NATS JWT has to `claims`, which have a `nats` object, and signs them.
+    pub fn sign(&self, kind: &str, mut claims: Value, now: Timestamp) -> Option<String> {
+        claims["iss"] = self.key.public_key().into();
+        claims["iat"] = now.seconds().into();
+        claims["jti"] = random_id().into();
+        claims["nats"]["type"] = kind.into();
+        claims["nats"]["version"] = 2.into();
+        if let Some(account) = &self.account {
+            claims["nats"]["issuer_account"] = account.as_str().into();
+        }
+        let signed_text = format!("{}.{}", base64url(HEADER), base64url(claims.to_string()));
+        let signature = self.key.sign(signed_text.as_bytes()).ok()?;
+        Some(format!("{signed_text}.{}", base64url(signature)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_request_must_be_signed_by_the_server_that_it_names() {
+        let request = |key: KeyPair, id: Option<&str>, aud: &str| {
+            let id = id.map_or(key.public_key(), str::to_owned);
+            let claims =
+                json!({ "aud": aud, "nats": { "server_id": { "id": id }, "user_nkey": "U" } });
+            let signer = Signer { key, account: None };
+            signer
+                .sign("authorization_request", claims, Timestamp::now())
+                .unwrap()
+        };
+        let read = |jwt: &str| Request::read(jwt.as_bytes()).map(|request| request.user_nkey);
+        let (server, aud) = (KeyPair::new_server, REQUEST_AUDIENCE);
+
+        let good = request(server(), None, aud);
+        assert_eq!(read(&good).unwrap(), "U");
+        assert_eq!(read(&good.replacen('e', "f", 1)), Err(Invalid::Signature));
+        assert_eq!(
+            read(&request(server(), Some("N"), aud)),
+            Err(Invalid::Issuer)
+        );
+        assert_eq!(
+            read(&request(KeyPair::new_user(), None, aud)),
+            Err(Invalid::Issuer)
+        );
+        assert_eq!(
+            read(&request(server(), None, "other")),
+            Err(Invalid::Audience)
+        );
+        assert_eq!(read("a.b.c"), Err(Invalid::Malformed));
+    }
+}

@@ -1,0 +1,73 @@
+//! The subjects that a client publishes to for each action on a stream or a bucket.
+
+use crate::policy::statements::action::Actions;
+
+/// With a consumer named, `js.manage` is over that consumer and not over its stream.
+pub fn of_stream(actions: Actions, stream: &str, consumer: Option<&str>) -> Vec<String> {
+    let (is_whole, consumer) = (consumer.is_none(), consumer.unwrap_or("*"));
+    let manages = actions.meets(Actions::JS_MANAGE);
+    let views = manages || actions.meets(Actions::JS_VIEW);
+    let consumes = manages || actions.meets(Actions::JS_CONSUME);
+    let of_stream = |call| format!("$JS.API.{call}.{stream}");
+    let of_consumer = |call| format!("$JS.API.CONSUMER.{call}.{stream}.{consumer}");
+
+    // Clients read a consumer's info before they fetch from it.
+    let mut subjects = vec![of_consumer("INFO")];
+    if views {
+        subjects.push(of_stream("STREAM.INFO"));
+    }
+    if views && is_whole {
+        subjects.extend(["CONSUMER.NAMES", "CONSUMER.LIST"].map(of_stream));
+    }
+    if consumes {
+        // The second form has a domain and an account first. Their lengths keep the two apart.
+        subjects.push(of_consumer("MSG.NEXT"));
+        subjects.push(format!("$JS.ACK.{stream}.{consumer}.*.*.*.*.*"));
+        subjects.push(format!("$JS.ACK.*.*.{stream}.{consumer}.*.*.*.*.>"));
+    }
+    if manages {
+        subjects.extend(["CREATE", "DURABLE.CREATE", "DELETE"].map(of_consumer));
+        subjects.push(of_consumer("CREATE") + ".>");
+    }
+    if manages && is_whole {
+        let calls = [
+            "STREAM.CREATE",
+            "STREAM.UPDATE",
+            "STREAM.PURGE",
+            "STREAM.DELETE",
+        ];
+        subjects.extend(calls.into_iter().chain(["CONSUMER.CREATE"]).map(of_stream));
+    }
+    subjects
+}
+
+/// Calls that name their key only in the body, and managing, need all the keys to be covered.
+pub fn of_bucket(actions: Actions, bucket: &str, keys: Option<&str>) -> Vec<String> {
+    let keys = keys.unwrap_or(">");
+    let is_whole = keys == ">";
+    let manages = actions.meets(Actions::KV_MANAGE);
+    let edits = manages || actions.meets(Actions::KV_EDIT);
+    let reads = edits || actions.meets(Actions::KV_READ);
+    let of_stream = |call| format!("$JS.API.{call}.KV_{bucket}");
+
+    // Clients read a bucket's status before anything else.
+    let mut subjects = vec![of_stream("STREAM.INFO")];
+    if reads {
+        subjects.push(format!("{}.$KV.{bucket}.{keys}", of_stream("DIRECT.GET")));
+    }
+    if reads && is_whole {
+        subjects.extend(["DIRECT.GET", "STREAM.MSG.GET", "CONSUMER.CREATE"].map(of_stream));
+        subjects.push(of_stream("CONSUMER.CREATE") + ".>");
+        subjects.push(of_stream("CONSUMER.INFO") + ".*");
+        subjects.push(format!("$JS.FC.KV_{bucket}.*.*"));
+        subjects.push(format!("$JS.FC.*.*.KV_{bucket}.*.*"));
+    }
+    if edits {
+        subjects.push(format!("$KV.{bucket}.{keys}"));
+    }
+    if manages && is_whole {
+        subjects.extend(["STREAM.CREATE", "STREAM.DELETE"].map(of_stream));
+        subjects.push("$JS.API.INFO".into());
+    }
+    subjects
+}

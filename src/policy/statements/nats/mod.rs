@@ -1,0 +1,108 @@
+//! Statements on `nats:`, `js:` and `kv:` resources, as the subjects that a NATS server enforces.
+
+mod jetstream;
+mod subject;
+#[cfg(test)]
+mod tests;
+
+use serde::Serialize;
+
+pub use subject::token_of;
+pub(super) use subject::{MISSING, flaw_in, widen_missing};
+
+use super::action::{Actions, Kind};
+use super::index::Entry;
+use crate::config::Effect;
+use subject::Rule;
+
+/// As a user JWT has them.
+#[derive(Debug, Default, PartialEq, Serialize)]
+pub struct NatsPermissions {
+    #[serde(rename = "pub")]
+    pub publish: Side,
+    #[serde(rename = "sub")]
+    pub subscribe: Side,
+    #[serde(rename = "resp", skip_serializing_if = "Option::is_none")]
+    pub replies: Option<Replies>,
+}
+
+#[derive(Debug, Default, PartialEq, Serialize)]
+pub struct Side {
+    pub allow: Vec<String>,
+    pub deny: Vec<String>,
+}
+
+/// Leave to answer each received request so many times.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Replies {
+    max: u32,
+}
+
+#[derive(Default)]
+struct Rules {
+    publish: Vec<Rule>,
+    subscribe: Vec<Rule>,
+}
+
+impl NatsPermissions {
+    pub(super) fn compile<'a>(subject: &str, entries: impl Iterator<Item = &'a Entry>) -> Self {
+        let (mut allowed, mut denied, mut serves) = (Rules::default(), Rules::default(), false);
+        let inbox = format!("_INBOX_{}.>", token_of(subject));
+        allowed.subscribe.push(Rule::new(inbox, None));
+        for entry in entries.filter(|entry| entry.kind.is_of_nats()) {
+            if entry.effect == Effect::Allow {
+                serves |= entry.actions.meets(Actions::SERVICE);
+                allowed.add(entry);
+            } else {
+                denied.add(entry);
+            }
+        }
+        Self {
+            publish: Side::of(allowed.publish, denied.publish),
+            subscribe: Side::of(allowed.subscribe, denied.subscribe),
+            replies: serves.then_some(Replies { max: 1 }),
+        }
+    }
+
+    /// How many subjects it names.
+    pub fn count(&self) -> usize {
+        let sides = [&self.publish, &self.subscribe];
+        sides.iter().map(|it| it.allow.len() + it.deny.len()).sum()
+    }
+}
+
+impl Rules {
+    fn add(&mut self, entry: &Entry) {
+        let Some(text) = entry.pattern.segments.first().and_then(|it| it.literal()) else {
+            return;
+        };
+        let (name, detail) = text
+            .split_once(':')
+            .map_or((text, None), |(a, b)| (a, Some(b)));
+        let has = |action| entry.actions.meets(action);
+        let published = match entry.kind {
+            Kind::Js => jetstream::of_stream(entry.actions, name, detail),
+            Kind::Kv => jetstream::of_bucket(entry.actions, name, detail),
+            _ => Vec::from_iter(has(Actions::PUBLISH).then(|| name.to_owned())),
+        };
+        self.publish
+            .extend(published.into_iter().map(|it| Rule::new(it, None)));
+        if has(Actions::SUBSCRIBE | Actions::SERVICE) {
+            self.subscribe.push(Rule::new(name.to_owned(), detail));
+        }
+    }
+}
+
+impl Side {
+    /// NATS reads an empty `allow` as "everything".
+    fn of(allowed: Vec<Rule>, mut denied: Vec<Rule>) -> Self {
+        if allowed.is_empty() {
+            denied.push(Rule::new(">".into(), None));
+        }
+        let written = |rules| subject::reduce(rules).iter().map(Rule::to_string).collect();
+        Self {
+            allow: written(allowed),
+            deny: written(denied),
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! NATS subjects: tokens between dots, where `*` is one token and a last `>` is one or more.
+
+use std::fmt::{self, Write};
+
+use crate::policy::statements::Kind;
+
+/// Stands where a variable has no value. No pattern can hold it.
+pub const MISSING: &str = "\0";
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rule {
+    pub subject: String,
+    pub queue: Option<String>,
+}
+
+/// Any text as one token that is no wildcard. Two texts never give the same token.
+pub fn token_of(text: &str) -> String {
+    let mut token = String::new();
+    for byte in text.bytes() {
+        if byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'-' {
+            token.push(byte.into());
+        } else {
+            _ = write!(token, "={byte:02X}");
+        }
+    }
+    token
+}
+
+/// NATS has no wildcard for part of a token, so a deny with a missing value takes the whole token.
+pub fn widen_missing(pattern: &str) -> String {
+    let widen = |token| {
+        if str::contains(token, MISSING) {
+            "*"
+        } else {
+            token
+        }
+    };
+    let part = |part: &str| part.split('.').map(widen).collect::<Vec<_>>().join(".");
+    pattern.split(':').map(part).collect::<Vec<_>>().join(":")
+}
+
+/// What is wrong with a resource whose variables stand as plain text.
+pub fn flaw_in(kind: Kind, pattern: &str) -> Option<&'static str> {
+    let (name, detail) = pattern
+        .split_once(':')
+        .map_or((pattern, None), |(a, b)| (a, Some(b)));
+    let is_one_token = |text: &str| !text.contains(['.', '>']);
+    let parts = || [name].into_iter().chain(detail);
+    if let Some(flaw) = parts().find_map(flaw_in_subject) {
+        return Some(flaw);
+    }
+    match kind {
+        Kind::Js if !parts().all(is_one_token) => {
+            Some("a stream and a consumer are each one name, or `*`")
+        }
+        // Its stream is `KV_*`, which is no wildcard; and `*` would be every stream.
+        Kind::Kv if !is_one_token(name) || name == "*" => {
+            Some("name one bucket; only its keys can have wildcards")
+        }
+        Kind::Nats if detail.is_some_and(|queue| queue.contains('>')) => {
+            Some("a queue cannot have `>`")
+        }
+        _ => None,
+    }
+}
+
+fn flaw_in_subject(subject: &str) -> Option<&'static str> {
+    let is_partly_wild = |token: &str| token.len() > 1 && token.contains(['*', '>']);
+    if subject.contains(|c: char| c == ':' || c.is_whitespace() || c.is_control()) {
+        Some("this has a space, or a colon too many")
+    } else if subject.split('.').any(str::is_empty) {
+        Some("there is nothing before or after a dot or a colon")
+    } else if subject.split('.').any(is_partly_wild) || subject.contains(">.") {
+        Some("`*` and `>` stand for whole tokens, and `>` comes last")
+    } else {
+        None
+    }
+}
+
+/// Sorted, and without the rules that another covers.
+pub fn reduce(mut rules: Vec<Rule>) -> Vec<Rule> {
+    rules.sort();
+    rules.dedup();
+    let is_needed = |rule: &&Rule| {
+        !rules
+            .iter()
+            .any(|wider| wider != *rule && wider.covers(rule))
+    };
+    rules.iter().filter(is_needed).cloned().collect()
+}
+
+impl Rule {
+    pub fn new(subject: String, queue: Option<&str>) -> Self {
+        Self {
+            subject,
+            queue: queue.map(str::to_owned),
+        }
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        let (mut wide, mut narrow) = (self.subject.split('.'), other.subject.split('.'));
+        let covers_subject = loop {
+            match (wide.next(), narrow.next()) {
+                (None, None) | (Some(">"), Some(_)) => break true,
+                (Some("*"), Some(token)) if token != ">" => {}
+                (Some(token), Some(same)) if token == same => {}
+                _ => break false,
+            }
+        };
+        covers_subject && (self.queue.is_none() || self.queue == other.queue)
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.subject)?;
+        self.queue
+            .iter()
+            .try_for_each(|queue| write!(f, " {queue}"))
+    }
+}

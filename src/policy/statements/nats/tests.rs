@@ -1,0 +1,134 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+
+use super::subject::{Rule, reduce};
+use super::token_of;
+use crate::policy::Rules;
+use crate::policy::tests::{config, permissions, policy, rules};
+
+fn compiled(statements: &[&str], claims: &Value) -> Value {
+    let rules = rules(&policy("default", statements));
+    let subject = claims["sub"].as_str().unwrap_or("ann");
+    json!(permissions(&rules, claims, "default").nats(subject))
+}
+
+fn rule(text: &str) -> Rule {
+    let mut parts = text.split(' ');
+    Rule::new(parts.next().unwrap().into(), parts.next())
+}
+
+#[test]
+fn with_no_policy_there_is_only_the_inbox() {
+    assert_eq!(
+        compiled(&["allow http.* http:/**"], &json!({ "sub": "a.b@c" })),
+        json!({
+            "pub": { "allow": [], "deny": [">"] },
+            "sub": { "allow": ["_INBOX_a=2Eb=40c.>"], "deny": [] },
+        })
+    );
+}
+
+#[test]
+fn a_value_is_one_token_and_a_missing_one_allows_nothing_and_denies_any() {
+    let statements = [
+        "allow nats.pub nats:team.{{ user.attr.team }}.>",
+        "allow nats.pub nats:site.{{ user.attr.site }}",
+        "deny nats.sub nats:site.x-{{ user.attr.site }}.log:q",
+    ];
+    let compiled = compiled(&statements, &json!({ "team": "*.> =:é" }));
+    assert_eq!(
+        compiled["pub"]["allow"],
+        json!(["team.=2A=2E=3E=20=3D=3A=C3=A9.>"])
+    );
+    assert_eq!(compiled["sub"]["deny"], json!(["site.*.log q"]));
+}
+
+#[test]
+fn a_rule_covers_another_only_if_it_matches_all_of_its_subjects() {
+    for (wide, narrow, expected) in [
+        ("foo.*", "foo.bar", true),
+        ("foo.>", "foo.*", true),
+        ("foo.>", "foo.a.>", true),
+        ("foo.*", "foo.>", false),
+        ("foo.>", "foo", false),
+        ("foo.>", "*.bar", false),
+        ("foo.*", "foo.a.b", false),
+        ("foo", "foo q", true),
+        ("foo q", "foo", false),
+        ("foo q", "foo r", false),
+        ("* q", "foo q", true),
+    ] {
+        assert_eq!(
+            rule(wide).covers(&rule(narrow)),
+            expected,
+            "{wide}, {narrow}"
+        );
+    }
+}
+
+#[test]
+fn what_nats_could_not_enforce_exactly_is_a_mistake() {
+    for statement in [
+        "deny js.view js:ORDERS",
+        "deny kv.read kv:config",
+        "allow kv.read kv:*",
+        "allow js.view js:>",
+        "allow js.view js:a.b",
+        "allow nats.pub nats:a*",
+        "allow nats.pub nats:{{ user.id }}*",
+        "allow nats.pub nats:>.a",
+        "allow nats.pub nats:a..b",
+        "allow nats.pub nats:a b",
+        "allow nats.sub nats:a:",
+        "allow nats.sub nats:a:q:r",
+        "allow nats.pub js:ORDERS",
+    ] {
+        assert!(
+            Rules::compile(&config(&policy("r", &[statement]))).is_err(),
+            "{statement}"
+        );
+    }
+}
+
+/// Written apart from `covers`, so that the two can disagree.
+fn matches(pattern: &[&str], subject: &[&str]) -> bool {
+    match (pattern, subject) {
+        ([], []) | ([">"], [_, ..]) => true,
+        ([first, pattern @ ..], [token, subject @ ..]) => {
+            (*first == "*" || first == token) && matches(pattern, subject)
+        }
+        _ => false,
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 1000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn removing_covered_rules_never_changes_what_matches(
+        written in prop::collection::vec(r"([ab*]\.){0,2}[ab*>]( [qr])?", 0..8),
+        asked in prop::collection::vec(r"([abc]\.){0,3}[abc]( [qrs])?", 30),
+    ) {
+        let all: Vec<_> = written.iter().map(|text| rule(text)).collect();
+        let kept = reduce(all.clone());
+        for asked in asked.iter().map(|text| rule(text)) {
+            let subject: Vec<_> = asked.subject.split('.').collect();
+            let takes = |rule: &Rule| {
+                matches(&rule.subject.split('.').collect::<Vec<_>>(), &subject)
+                    && (rule.queue.is_none() || rule.queue == asked.queue)
+            };
+            prop_assert_eq!(kept.iter().any(takes), all.iter().any(takes));
+        }
+    }
+
+    #[test]
+    fn two_values_never_share_a_token(left in "[a=.2E]{1,4}", right in "[a=.2E]{1,4}") {
+        prop_assert_eq!(token_of(&left) == token_of(&right), left == right);
+    }
+}

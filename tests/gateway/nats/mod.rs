@@ -1,0 +1,168 @@
+//! The auth callout, with a real NATS server in both modes, and a real client.
+
+mod actions;
+mod connecting;
+mod server;
+
+use async_nats::{ConnectOptions, Event, jetstream};
+use tokio::sync::{Mutex, mpsc};
+
+use crate::support::*;
+use server::{Mode, NatsServer};
+
+const MODES: [Mode; 2] = [Mode::Static, Mode::Operator];
+
+/// Nobody may publish here, so its refusal marks the end of the server's answers.
+const FENCE: &str = "fence";
+
+const SOURCES: &str = r#"
+[upstreams.corp]
+role_prefix = ""
+[issuers.outside]
+issuer = "{provider}"
+audience = ["api"]
+admit = ["*"]
+role_prefix = ""
+accounts = ["APP"]
+"#;
+
+struct Stage {
+    world: World,
+    nats: NatsServer,
+    config: String,
+}
+
+impl Stage {
+    async fn start(mode: Mode, config: &str) -> Self {
+        let mut stage = Self::without_server(mode, config).await;
+        stage.start_server().await;
+        stage
+    }
+
+    async fn without_server(mode: Mode, config: &str) -> Self {
+        let nats = NatsServer::prepare(mode);
+        let routes = "routes = [{ path = '/api', backend = '{backend}', enforce_policy = false }]";
+        let base = format!(
+            "{routes}\n{SOURCES}\n[nats]\nurl = '{}'\ndebug_subject = 'swapgate.debug'
+            accept = ['gateway', 'basic', 'outside']\n{}\n",
+            nats.url, nats.table
+        );
+        let with_file = |setup: Setup, (name, text): (&&str, &String)| setup.file(name, text);
+        let setup = nats.files.iter().fold(Setup::new(&format!("{base}{config}")), with_file);
+        Self {
+            world: World::with(setup).await,
+            nats,
+            config: base,
+        }
+    }
+
+    async fn start_server(&mut self) {
+        self.nats.start().await;
+        let insider = self.nats.insider().await;
+        let is_listening = async || insider.request("swapgate.debug", "".into()).await.is_ok();
+        eventually("the gateway listens", is_listening).await;
+    }
+
+    fn token_of(&self, subject: &str, roles: &[&str]) -> String {
+        self.world.provider.jwt(&json!({ "sub": subject, "aud": "api", "roles": roles }))
+    }
+
+    /// Someone who is named after their one role in `APP`.
+    async fn join(&self, role: &str) -> User {
+        let token = self.token_of(role, &[&format!("APP.{role}")]);
+        self.connect(role, &json!({ "account": "APP", "token": token })).await
+    }
+
+    /// Tries again, since a busy machine can miss the server's two seconds.
+    async fn connect(&self, subject: &str, hello: &Value) -> User {
+        let mut user = None;
+        eventually("NATS lets the client in", async || {
+            user = self.try_connect(subject, &hello.to_string()).await;
+            user.is_some()
+        })
+        .await;
+        user.unwrap()
+    }
+
+    /// It is the gateway that refuses, and for this reason.
+    async fn refuses(&self, hello: &Value, reason: &str) {
+        let gateway = &self.world.gateway;
+        let before = gateway.log().matches(reason).count();
+        assert!(self.try_connect("nobody", &hello.to_string()).await.is_none(), "{reason}");
+        eventually(reason, async || gateway.log().matches(reason).count() > before).await;
+    }
+
+    async fn try_connect(&self, subject: &str, hello: &str) -> Option<User> {
+        let (sender, events) = mpsc::unbounded_channel();
+        let options = ConnectOptions::with_token(hello.into())
+            .custom_inbox_prefix(format!("_INBOX_{subject}"))
+            .request_timeout(Some(PATIENCE))
+            .event_callback(move |event| std::future::ready(drop(sender.send(event))));
+        let client = options.connect(&self.nats.url).await.ok()?;
+        let mut js = jetstream::new(client.clone());
+        js.set_timeout(PATIENCE);
+        Some(User {
+            client,
+            js,
+            events: events.into(),
+        })
+    }
+}
+
+struct User {
+    client: async_nats::Client,
+    js: jetstream::Context,
+    events: Mutex<mpsc::UnboundedReceiver<Event>>,
+}
+
+impl User {
+    /// Whether `work` succeeds with no complaint from the server. Any other failure is the test's.
+    async fn may<T, E: std::fmt::Debug>(&self, work: impl IntoFuture<Output = Result<T, E>>) -> bool {
+        let mut is_allowed = tokio::select! {
+            done = work.into_future() => done.map(|_| true).unwrap(),
+            _ = self.next_violation() => false,
+        };
+        self.client.publish(FENCE, "".into()).await.unwrap();
+        while !self.next_violation().await.contains(FENCE) {
+            is_allowed = false;
+        }
+        is_allowed
+    }
+
+    async fn may_publish(&self, subject: &'static str) -> bool {
+        self.may(self.client.publish(subject, "x".into())).await
+    }
+
+    async fn may_subscribe(&self, subject: &'static str) -> bool {
+        self.may(self.client.subscribe(subject)).await
+    }
+
+    async fn next_violation(&self) -> String {
+        loop {
+            let event = self.next_event().await.to_string();
+            if event.to_lowercase().contains("permissions violation") {
+                return event;
+            }
+        }
+    }
+
+    async fn next_event(&self) -> Event {
+        let mut events = self.events.lock().await;
+        tokio::time::timeout(PATIENCE, events.recv()).await.unwrap().unwrap()
+    }
+}
+
+/// A role of `APP` with statements such as `allow nats.pub nats:a.b`.
+fn role(name: &str, statements: &[&str]) -> String {
+    let statement = |line: &&str| {
+        let [effect, action, resource] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            panic!("not a statement: {line}")
+        };
+        format!("{{ effect = '{effect}', actions = ['{action}'], resources = ['{resource}'] }}")
+    };
+    let statements = statements.iter().map(statement).collect::<Vec<_>>().join(", ");
+    format!(
+        "[[policies]]\nid = '{name}'\nstatements = [{statements}]
+        [[bindings]]\naccount = 'APP'\nrole = '{name}'\npolicies = ['{name}']\n"
+    )
+}
