@@ -33,7 +33,7 @@ pub async fn keep(settings: &Nats, keys: &Keys, outbound: &Outbound) -> Result<C
         .retry_on_initial_connect()
         .max_reconnects(None)
         .reconnect_delay_callback(pause)
-        .event_callback(|event| std::future::ready(log(&event)));
+        .event_callback(async |event| log(&event));
     options
         .connect(address)
         .await

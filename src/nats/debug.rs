@@ -44,8 +44,8 @@ pub fn answer(rules: &Rules, payload: &[u8]) -> Vec<u8> {
 
 fn explain(rules: &Rules, Question { user, account }: Question) -> Value {
     let attributes = Sources::of_access_token(user.attributes);
-    let roles = user.roles.iter().map(|role| (&*role.account, &*role.name));
-    let principal = rules.imagine(&user.id, roles, &attributes, &account);
+    let held = user.roles.iter().map(|role| (&*role.account, &*role.name));
+    let principal = rules.imagine(&user.id, held, &attributes, &account);
     let permissions = rules.permissions(
         &principal,
         &Presented::basic(&user.id, &attributes),

@@ -12,6 +12,7 @@ mod grants;
 mod login;
 mod manual;
 mod mcp;
+mod nats;
 mod oauth;
 mod observability;
 mod policies;

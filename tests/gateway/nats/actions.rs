@@ -10,8 +10,22 @@ use super::*;
 #[ignore = "needs nats-server"]
 async fn publishing_subscribing_queues_and_replies() {
     let roles = [
-        role("writer", &["allow nats.pub nats:news.>", "deny nats.pub nats:news.secret", "allow nats.pub nats:jobs.*"]),
-        role("reader", &["allow nats.sub nats:news.>", "deny nats.sub nats:news.sport", "allow nats.sub nats:jobs.*"]),
+        role(
+            "writer",
+            &[
+                "allow nats.pub nats:news.>",
+                "deny nats.pub nats:news.secret",
+                "allow nats.pub nats:jobs.*",
+            ],
+        ),
+        role(
+            "reader",
+            &[
+                "allow nats.sub nats:news.>",
+                "deny nats.sub nats:news.sport",
+                "allow nats.sub nats:jobs.*",
+            ],
+        ),
         role("worker", &["allow nats.service nats:jobs.*:workers"]),
     ];
     for mode in MODES {
@@ -19,22 +33,46 @@ async fn publishing_subscribing_queues_and_replies() {
         let (writer, reader) = (stage.join("writer").await, stage.join("reader").await);
         let mut news = reader.client.subscribe("news.>").await.unwrap();
         assert!(!reader.may_subscribe("news.sport").await && !reader.may_subscribe("news").await);
-        assert!(!reader.may_publish("news.today").await && !writer.may_subscribe("news.today").await);
+        assert!(
+            !reader.may_publish("news.today").await && !writer.may_subscribe("news.today").await
+        );
         assert!(!writer.may_publish("news.secret").await && !writer.may_publish("jobs.a.b").await);
         assert!(writer.may_publish("news.sport").await && writer.may_publish("news.today").await);
         assert_eq!(news.next().await.unwrap().subject.as_str(), "news.today");
 
         let worker = stage.join("worker").await;
-        let mut jobs = worker.client.queue_subscribe("jobs.*", "workers".into()).await.unwrap();
+        let mut jobs = worker
+            .client
+            .queue_subscribe("jobs.*", "workers".into())
+            .await
+            .unwrap();
         let mut overheard = reader.client.subscribe("jobs.*").await.unwrap();
-        assert!(reader.may(reader.client.queue_subscribe("jobs.b", "any".into())).await);
-        assert!(!worker.may(worker.client.queue_subscribe("jobs.*", "others".into())).await);
-        assert!(!worker.may_subscribe("jobs.*").await && !worker.may_publish("_INBOX_writer.x").await);
+        assert!(
+            reader
+                .may(reader.client.queue_subscribe("jobs.b", "any".into()))
+                .await
+        );
+        assert!(
+            !worker
+                .may(worker.client.queue_subscribe("jobs.*", "others".into()))
+                .await
+        );
+        assert!(
+            !worker.may_subscribe("jobs.*").await && !worker.may_publish("_INBOX_writer.x").await
+        );
         let serve = async {
             let inbox = overheard.next().await.unwrap().reply.unwrap();
-            assert!(!reader.may(reader.client.publish(inbox, "forged".into())).await);
+            assert!(
+                !reader
+                    .may(reader.client.publish(inbox, "forged".into()))
+                    .await
+            );
             let inbox = jobs.next().await.unwrap().reply.unwrap();
-            assert!(worker.may(worker.client.publish(inbox, "done".into())).await);
+            assert!(
+                worker
+                    .may(worker.client.publish(inbox, "done".into()))
+                    .await
+            );
         };
         let (reply, ()) = tokio::join!(writer.client.request("jobs.a", "".into()), serve);
         assert_eq!(reply.unwrap().payload, "done");
@@ -45,7 +83,10 @@ async fn publishing_subscribing_queues_and_replies() {
 #[ignore = "needs nats-server"]
 async fn streams_and_consumers() {
     let roles = [
-        role("manager", &["allow js.manage js:ORDERS", "allow nats.pub nats:orders"]),
+        role(
+            "manager",
+            &["allow js.manage js:ORDERS", "allow nats.pub nats:orders"],
+        ),
         role("viewer", &["allow js.view js:ORDERS"]),
         role("packer", &["allow js.consume js:ORDERS:packing"]),
         role("anyone", &["allow js.consume js:*"]),
@@ -69,7 +110,13 @@ async fn streams_and_consumers() {
         for name in ["packing", "billing"] {
             assert!(manager.may(orders.create_consumer(consumer(name))).await);
         }
-        manager.js.publish("orders", "one".into()).await.unwrap().await.unwrap();
+        manager
+            .js
+            .publish("orders", "one".into())
+            .await
+            .unwrap()
+            .await
+            .unwrap();
 
         let seen = viewer.js.get_stream("ORDERS").await.unwrap();
         assert!(viewer.may(seen.consumer_info("billing")).await);
@@ -81,12 +128,28 @@ async fn streams_and_consumers() {
 
         assert!(packer.may(take_one(&packer, "packing")).await);
         assert!(!packer.may(take_one(&packer, "billing")).await);
-        assert!(!packer.may(packer.js.create_consumer_on_stream(consumer("packing"), "ORDERS")).await);
+        assert!(
+            !packer
+                .may(
+                    packer
+                        .js
+                        .create_consumer_on_stream(consumer("packing"), "ORDERS")
+                )
+                .await
+        );
         assert!(anyone.may(take_one(&anyone, "billing")).await);
-        assert!(!anyone.may(anyone.js.delete_consumer_from_stream("billing", "ORDERS")).await);
+        assert!(
+            !anyone
+                .may(anyone.js.delete_consumer_from_stream("billing", "ORDERS"))
+                .await
+        );
         assert!(!anyone.may(anyone.js.delete_stream("ORDERS")).await);
 
-        assert!(manager.may(manager.js.update_stream(stream("ORDERS"))).await);
+        assert!(
+            manager
+                .may(manager.js.update_stream(stream("ORDERS")))
+                .await
+        );
         assert!(manager.may(orders.purge()).await);
         assert!(manager.may(orders.delete_consumer("billing")).await);
         assert!(manager.may(manager.js.delete_stream("ORDERS")).await);
@@ -96,7 +159,12 @@ async fn streams_and_consumers() {
 /// Fetches a message of `ORDERS`, and waits until the server has taken its acknowledgement.
 async fn take_one(user: &User, consumer: &str) -> Result<(), async_nats::Error> {
     let consumer: PullConsumer = user.js.get_consumer_from_stream(consumer, "ORDERS").await?;
-    let mut batch = consumer.batch().max_messages(1).expires(PATIENCE).messages().await?;
+    let mut batch = consumer
+        .batch()
+        .max_messages(1)
+        .expires(PATIENCE)
+        .messages()
+        .await?;
     batch.next().await.ok_or("no message")??.double_ack().await
 }
 
@@ -117,30 +185,34 @@ async fn buckets_and_keys() {
         let stage = Stage::start(mode, &roles.concat()).await;
         let (manager, viewer) = (stage.join("manager").await, stage.join("viewer").await);
         let (reader, owner) = (stage.join("reader").await, stage.join("owner").await);
-        assert!(!manager.may(manager.js.create_key_value(bucket("other"))).await);
+        assert!(
+            !manager
+                .may(manager.js.create_key_value(bucket("other")))
+                .await
+        );
         assert!(!owner.may(owner.js.create_key_value(bucket("state"))).await);
-        let state = manager.js.create_key_value(bucket("state")).await.unwrap();
-        assert!(manager.may(state.put("shared", "1".into())).await);
+        let kept = manager.js.create_key_value(bucket("state")).await.unwrap();
+        assert!(manager.may(kept.put("shared", "1".into())).await);
 
-        let state = viewer.js.get_key_value("state").await.unwrap();
-        assert!(viewer.may(state.status()).await);
-        assert!(!viewer.may(state.get("shared")).await);
+        let kept = viewer.js.get_key_value("state").await.unwrap();
+        assert!(viewer.may(kept.status()).await);
+        assert!(!viewer.may(kept.get("shared")).await);
         assert!(!viewer.may(viewer.js.get_key_value("other")).await);
 
-        let state = reader.js.get_key_value("state").await.unwrap();
-        assert_eq!(state.get("shared").await.unwrap().unwrap(), "1");
-        assert!(!reader.may(state.put("shared", "2".into())).await);
-        let mut changes = state.watch_all().await.unwrap();
+        let kept = reader.js.get_key_value("state").await.unwrap();
+        assert_eq!(kept.get("shared").await.unwrap().unwrap(), "1");
+        assert!(!reader.may(kept.put("shared", "2".into())).await);
+        let mut changes = kept.watch_all().await.unwrap();
 
-        let state = owner.js.get_key_value("state").await.unwrap();
-        assert!(owner.may(state.put("owner.a", "3".into())).await);
+        let kept = owner.js.get_key_value("state").await.unwrap();
+        assert!(owner.may(kept.put("owner.a", "3".into())).await);
         assert_eq!(changes.next().await.unwrap().unwrap().key, "owner.a");
-        assert_eq!(state.get("owner.a").await.unwrap().unwrap(), "3");
-        assert!(owner.may(state.delete("owner.a")).await);
-        assert!(!owner.may(state.get("shared")).await);
-        assert!(!owner.may(state.entry_for_revision("owner.a", 1)).await);
-        assert!(!owner.may(state.put("shared", "4".into())).await);
-        assert!(!owner.may(state.watch_all()).await);
+        assert_eq!(kept.get("owner.a").await.unwrap().unwrap(), "3");
+        assert!(owner.may(kept.delete("owner.a")).await);
+        assert!(!owner.may(kept.get("shared")).await);
+        assert!(!owner.may(kept.entry_for_revision("owner.a", 1)).await);
+        assert!(!owner.may(kept.put("shared", "4".into())).await);
+        assert!(!owner.may(kept.watch_all()).await);
         assert!(!owner.may(owner.js.delete_key_value("state")).await);
         assert!(manager.may(manager.js.delete_key_value("state")).await);
     }

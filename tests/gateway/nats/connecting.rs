@@ -23,11 +23,23 @@ async fn each_kind_of_credential_connects_and_its_bad_twin_does_not() {
     for mode in MODES {
         let checks = "[checks.claims]\ndenied = ['banned']\n";
         let stage = Stage::start(mode, &[&writer(), &robot(), checks].concat()).await;
-        let World { gateway, provider, .. } = &stage.world;
+        let World {
+            gateway, provider, ..
+        } = &stage.world;
         provider.sign_in_as("ann", &json!({ "groups": ["APP.writer"] }));
-        let (client, own) = stage.world.sign_in_with(&[("resource", &gateway.public("/nats"))]).await;
-        let (outside, password) = (stage.token_of("bob", &["APP.writer"]), format!("robot:{PASSWORD}"));
-        for (subject, token) in [("ann", &own.access), ("bob", &outside), ("robot", &password)] {
+        let (client, own) = stage
+            .world
+            .sign_in_with(&[("resource", &gateway.public("/nats"))])
+            .await;
+        let (outside, password) = (
+            stage.token_of("bob", &["APP.writer"]),
+            format!("robot:{PASSWORD}"),
+        );
+        for (subject, token) in [
+            ("ann", &own.access),
+            ("bob", &outside),
+            ("robot", &password),
+        ] {
             let user = stage.connect(subject, &hello("APP", token)).await;
             assert!(user.may_publish("news").await && !user.may_publish("sport").await);
         }
@@ -44,7 +56,10 @@ async fn each_kind_of_credential_connects_and_its_bad_twin_does_not() {
             (hello("OTHER", &outside), "leave that account out"),
             (hello("AUTH", &password), "not one of the gateway's"),
             (hello("SYS", &password), "not one of the gateway's"),
-            (json!({ "account": "APP", "token": outside, "ap": "gateway" }), "another issuer"),
+            (
+                json!({ "account": "APP", "token": outside, "ap": "gateway" }),
+                "another issuer",
+            ),
             (json!("a bare token"), "the client's token is not"),
         ] {
             stage.refuses(&hello, reason).await;
@@ -53,7 +68,10 @@ async fn each_kind_of_credential_connects_and_its_bad_twin_does_not() {
         let log = gateway.log();
         assert!(log.contains("nats_connection"));
         let seeds = stage.nats.files.values().flat_map(|text| text.lines());
-        let secrets = seeds.filter(|line| line.starts_with('S')).chain([PASSWORD, &own.access, &outside]);
+        let secrets =
+            seeds
+                .filter(|line| line.starts_with('S'))
+                .chain([PASSWORD, &own.access, &outside]);
         assert_eq!(secrets.filter(|secret| log.contains(secret)).count(), 0);
     }
 }
@@ -63,8 +81,15 @@ async fn each_kind_of_credential_connects_and_its_bad_twin_does_not() {
 async fn a_role_counts_in_its_account_only_and_an_inbox_is_its_owners() {
     for mode in MODES {
         let stage = Stage::start(mode, &[writer(), robot()].concat()).await;
-        let elsewhere = stage.connect("robot", &hello("OTHER", &format!("robot:{PASSWORD}"))).await;
-        let unprefixed = stage.connect("robot2", &hello("APP", &stage.token_of("robot2", &["writer"]))).await;
+        let elsewhere = stage
+            .connect("robot", &hello("OTHER", &format!("robot:{PASSWORD}")))
+            .await;
+        let unprefixed = stage
+            .connect(
+                "robot2",
+                &hello("APP", &stage.token_of("robot2", &["writer"])),
+            )
+            .await;
         for user in [&elsewhere, &unprefixed] {
             assert!(!user.may_publish("news").await && !user.may_publish("$JS.API.INFO").await);
             assert!(!user.may_subscribe("news").await && !user.may_subscribe(">").await);
@@ -73,8 +98,12 @@ async fn a_role_counts_in_its_account_only_and_an_inbox_is_its_owners() {
         assert!(elsewhere.may_subscribe("_INBOX_robot.>").await);
         assert!(!unprefixed.may_subscribe("_INBOX_robot.>").await);
 
-        let wild = stage.connect("=2A", &hello("APP", &stage.token_of("*", &[]))).await;
-        assert!(wild.may_subscribe("_INBOX_=2A.>").await && !wild.may_subscribe("_INBOX_robot.>").await);
+        let wild = stage
+            .connect("=2A", &hello("APP", &stage.token_of("*", &[])))
+            .await;
+        assert!(
+            wild.may_subscribe("_INBOX_=2A.>").await && !wild.may_subscribe("_INBOX_robot.>").await
+        );
     }
 }
 
@@ -85,13 +114,23 @@ async fn a_token_that_could_be_a_password_or_opaque_must_say_which() {
     let opaque = "introspection_url = '{provider}/introspect'\nclient_id = '{client_id}'
         client_secret = '{client_secret}'\naccounts = [\"APP\"]";
     let config = stage.config.replace("accounts = [\"APP\"]", opaque);
-    stage.world.gateway.reload(&[config, writer(), robot()].concat()).await;
+    stage
+        .world
+        .gateway
+        .reload(&[config, writer(), robot()].concat())
+        .await;
 
     let mut hello = hello("APP", &format!("robot:{PASSWORD}"));
     stage.refuses(&hello, "`ap` must say").await;
     hello["ap"] = json!("basic");
-    assert!(stage.connect("robot", &hello).await.may_publish("news").await);
-    assert_eq!(stage.world.provider.calls("/introspect").len(), 0);
+    assert!(
+        stage
+            .connect("robot", &hello)
+            .await
+            .may_publish("news")
+            .await
+    );
+    assert_eq!(stage.world.provider.calls("/introspect"), 0);
 }
 
 #[tokio::test]
@@ -99,15 +138,32 @@ async fn a_token_that_could_be_a_password_or_opaque_must_say_which() {
 async fn a_connection_ends_with_its_token_and_a_reload_applies_to_the_next() {
     let mut stage = Stage::start(Mode::Static, &writer()).await;
     let lasting = hello("APP", &stage.token_of("bob", &["APP.writer"]));
-    assert!(stage.connect("bob", &lasting).await.may_publish("news").await);
+    assert!(
+        stage
+            .connect("bob", &lasting)
+            .await
+            .may_publish("news")
+            .await
+    );
     let config = format!("{}[tokens]\nclock_skew = 0\n", stage.config);
     stage.world.gateway.reload(&config).await;
-    assert!(!stage.connect("bob", &lasting).await.may_publish("news").await);
+    assert!(
+        !stage
+            .connect("bob", &lasting)
+            .await
+            .may_publish("news")
+            .await
+    );
 
     let mut user = None;
     eventually("a short token connects", async || {
-        let token = stage.world.provider.jwt(&json!({ "aud": "api", "exp": now() + 3 }));
-        user = stage.try_connect("ann", &hello("APP", &token).to_string()).await;
+        let token = stage
+            .world
+            .provider
+            .jwt(&json!({ "aud": "api", "exp": now() + 3 }));
+        user = stage
+            .try_connect("ann", &hello("APP", &token).to_string())
+            .await;
         user.is_some()
     })
     .await;
@@ -121,11 +177,24 @@ async fn the_callout_waits_for_nats_and_http_does_not() {
     let mut stage = Stage::without_server(Mode::Static, &writer()).await;
     let (_, tokens) = stage.world.sign_in().await;
     for _ in 0..2 {
-        assert_eq!(stage.world.gateway.status("/api", &tokens.access).await, 200);
-        stage.world.gateway.cli(&["check", "--online"]).await.expect(1);
+        assert_eq!(
+            stage.world.gateway.status("/api", &tokens.access).await,
+            200
+        );
+        stage
+            .world
+            .gateway
+            .cli(&["check", "--online"])
+            .await
+            .expect(1);
         stage.start_server().await;
         assert!(stage.join("writer").await.may_publish("news").await);
-        stage.world.gateway.cli(&["check", "--online"]).await.expect(0);
+        stage
+            .world
+            .gateway
+            .cli(&["check", "--online"])
+            .await
+            .expect(0);
         stage.nats.stop();
     }
 }
@@ -139,8 +208,17 @@ async fn a_malformed_request_is_refused_and_the_service_goes_on() {
         let mut sealed = async_nats::HeaderMap::new();
         sealed.insert("Nats-Server-Xkey", nkeys::XKey::new().public_key());
         for headers in [async_nats::HeaderMap::new(), sealed] {
-            for payload in [vec![], b"a.b.c".to_vec(), b"xkv1".repeat(20), vec![0xff; 200_000]] {
-                let request = insider.request_with_headers("$SYS.REQ.USER.AUTH", headers.clone(), payload.into());
+            for payload in [
+                vec![],
+                b"a.b.c".to_vec(),
+                b"xkv1".repeat(20),
+                vec![0xff; 200_000],
+            ] {
+                let request = insider.request_with_headers(
+                    "$SYS.REQ.USER.AUTH",
+                    headers.clone(),
+                    payload.into(),
+                );
                 assert!(request.await.unwrap().payload.is_empty());
             }
         }
@@ -151,19 +229,37 @@ async fn a_malformed_request_is_refused_and_the_service_goes_on() {
 #[tokio::test]
 #[ignore = "needs nats-server"]
 async fn the_debug_subject_and_explain_give_the_same_permissions() {
-    let statements = ["allow nats.pub nats:team.{{ user.attr.team }}", "allow nats.sub nats:{{ user.email }}"];
+    let statements = [
+        "allow nats.pub nats:team.{{ user.attr.team }}",
+        "allow nats.sub nats:{{ user.email }}",
+    ];
     let stage = Stage::start(Mode::Static, &role("writer", &statements)).await;
     let user = json!({ "id": "ann", "roles": [{ "account": "APP", "name": "writer" }], "attributes": { "team": "a.b" } });
     let question = json!({ "user": user, "account": "APP" }).to_string();
-    let reply = stage.nats.insider().await.request("swapgate.debug", question.into()).await;
+    let reply = stage
+        .nats
+        .insider()
+        .await
+        .request("swapgate.debug", question.into())
+        .await;
     let debugged: Value = serde_json::from_slice(&reply.unwrap().payload).unwrap();
     assert_eq!(debugged["nats"]["pub"]["allow"], json!(["team.a=2Eb"]));
     assert_eq!(debugged["warnings"].as_array().unwrap().len(), 1);
 
     let gateway = &stage.world.gateway;
-    gateway.write("ann.json", &json!({ "sub": "ann", "roles": ["APP.writer"], "team": "a.b" }).to_string());
+    gateway.write(
+        "ann.json",
+        &json!({ "sub": "ann", "roles": ["APP.writer"], "team": "a.b" }).to_string(),
+    );
     let file = gateway.path("ann.json");
-    let arguments = ["explain", "--json", "--account", "APP", "--claims", file.to_str().unwrap()];
+    let arguments = [
+        "explain",
+        "--json",
+        "--account",
+        "APP",
+        "--claims",
+        file.to_str().unwrap(),
+    ];
     let explained = gateway.cli(&arguments).await.expect(0).json();
     for member in ["nats", "permissions", "roles", "policies", "warnings"] {
         assert_eq!(explained[member], debugged[member], "{member}");
@@ -173,9 +269,15 @@ async fn the_debug_subject_and_explain_give_the_same_permissions() {
 #[tokio::test]
 async fn a_seed_of_the_wrong_kind_is_named_and_not_shown() {
     let seed = nkeys::KeyPair::new_user().seed().unwrap();
-    let config = "[nats]\nurl = 'nats://127.0.0.1:{port}'\nsigning_key_file = 'user.nk'\naccounts = ['APP']";
+    let config =
+        "[nats]\nurl = 'nats://127.0.0.1:{port}'\nsigning_key_file = 'user.nk'\naccounts = ['APP']";
     let gateway = Setup::new(config).file("user.nk", &seed).prepare();
     let output = gateway.cli(&["check"]).await;
-    assert!(output.expect(2).stderr.contains("no seed that begins with `SA`"));
+    assert!(
+        output
+            .expect(2)
+            .stderr
+            .contains("no seed that begins with `SA`")
+    );
     assert!(!output.stderr.contains(&seed));
 }

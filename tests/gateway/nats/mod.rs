@@ -48,7 +48,10 @@ impl Stage {
             nats.url, nats.table
         );
         let with_file = |setup: Setup, (name, text): (&&str, &String)| setup.file(name, text);
-        let setup = nats.files.iter().fold(Setup::new(&format!("{base}{config}")), with_file);
+        let setup = nats
+            .files
+            .iter()
+            .fold(Setup::new(&format!("{base}{config}")), with_file);
         Self {
             world: World::with(setup).await,
             nats,
@@ -64,13 +67,16 @@ impl Stage {
     }
 
     fn token_of(&self, subject: &str, roles: &[&str]) -> String {
-        self.world.provider.jwt(&json!({ "sub": subject, "aud": "api", "roles": roles }))
+        self.world
+            .provider
+            .jwt(&json!({ "sub": subject, "aud": "api", "roles": roles }))
     }
 
     /// Someone who is named after their one role in `APP`.
     async fn join(&self, role: &str) -> User {
         let token = self.token_of(role, &[&format!("APP.{role}")]);
-        self.connect(role, &json!({ "account": "APP", "token": token })).await
+        self.connect(role, &json!({ "account": "APP", "token": token }))
+            .await
     }
 
     /// Tries again, since a busy machine can miss the server's two seconds.
@@ -88,8 +94,16 @@ impl Stage {
     async fn refuses(&self, hello: &Value, reason: &str) {
         let gateway = &self.world.gateway;
         let before = gateway.log().matches(reason).count();
-        assert!(self.try_connect("nobody", &hello.to_string()).await.is_none(), "{reason}");
-        eventually(reason, async || gateway.log().matches(reason).count() > before).await;
+        assert!(
+            self.try_connect("nobody", &hello.to_string())
+                .await
+                .is_none(),
+            "{reason}"
+        );
+        eventually(reason, async || {
+            gateway.log().matches(reason).count() > before
+        })
+        .await;
     }
 
     async fn try_connect(&self, subject: &str, hello: &str) -> Option<User> {
@@ -117,7 +131,10 @@ struct User {
 
 impl User {
     /// Whether `work` succeeds with no complaint from the server. Any other failure is the test's.
-    async fn may<T, E: std::fmt::Debug>(&self, work: impl IntoFuture<Output = Result<T, E>>) -> bool {
+    async fn may<T, E: std::fmt::Debug>(
+        &self,
+        work: impl IntoFuture<Output = Result<T, E>>,
+    ) -> bool {
         let mut is_allowed = tokio::select! {
             done = work.into_future() => done.map(|_| true).unwrap(),
             _ = self.next_violation() => false,
@@ -148,7 +165,10 @@ impl User {
 
     async fn next_event(&self) -> Event {
         let mut events = self.events.lock().await;
-        tokio::time::timeout(PATIENCE, events.recv()).await.unwrap().unwrap()
+        tokio::time::timeout(PATIENCE, events.recv())
+            .await
+            .unwrap()
+            .unwrap()
     }
 }
 
@@ -160,7 +180,11 @@ fn role(name: &str, statements: &[&str]) -> String {
         };
         format!("{{ effect = '{effect}', actions = ['{action}'], resources = ['{resource}'] }}")
     };
-    let statements = statements.iter().map(statement).collect::<Vec<_>>().join(", ");
+    let statements = statements
+        .iter()
+        .map(statement)
+        .collect::<Vec<_>>()
+        .join(", ");
     format!(
         "[[policies]]\nid = '{name}'\nstatements = [{statements}]
         [[bindings]]\naccount = 'APP'\nrole = '{name}'\npolicies = ['{name}']\n"

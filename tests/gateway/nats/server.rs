@@ -49,7 +49,11 @@ impl NatsServer {
             Mode::Operator => server.make_operator(),
         };
         let (_, rest) = MANUAL.split_once(&format!("```conf\n# {name}\n")).unwrap();
-        fs::write(server.dir.path().join("nats.conf"), rest.split("```").next().unwrap()).unwrap();
+        fs::write(
+            server.dir.path().join("nats.conf"),
+            rest.split("```").next().unwrap(),
+        )
+        .unwrap();
         server
     }
 
@@ -57,9 +61,14 @@ impl NatsServer {
         let path = self.dir.path().join("log");
         let log = fs::File::create(&path).unwrap();
         let mut command = Command::new("nats-server");
-        command.args(["-c", "nats.conf"]).current_dir(self.dir.path()).envs(&self.env);
+        command
+            .args(["-c", "nats.conf"])
+            .current_dir(self.dir.path())
+            .envs(&self.env);
         command.stdout(log.try_clone().unwrap()).stderr(log);
-        let process = self.process.insert(command.spawn().expect("nats-server is on the PATH"));
+        let process = self
+            .process
+            .insert(command.spawn().expect("nats-server is on the PATH"));
         eventually("NATS is ready", async || {
             let log = fs::read_to_string(&path).unwrap();
             assert!(process.try_wait().unwrap().is_none(), "NATS ended:\n{log}");
@@ -93,22 +102,36 @@ impl NatsServer {
         ]);
         self.files.extend([
             ("gateway.nk", user.seed().unwrap()),
-            ("signing.nk", format!("{}\r\n{}\r\n", signing.seed().unwrap(), signing.public_key())),
+            (
+                "signing.nk",
+                format!(
+                    "{}\r\n{}\r\n",
+                    signing.seed().unwrap(),
+                    signing.public_key()
+                ),
+            ),
             ("curve.nk", curve.seed().unwrap()),
         ]);
-        self.table = "nkey_file = 'gateway.nk'\nxkey_file = 'curve.nk'\nsigning_key_file = 'signing.nk'
-            accounts = ['APP', 'OTHER']".into();
+        self.table =
+            "nkey_file = 'gateway.nk'\nxkey_file = 'curve.nk'\nsigning_key_file = 'signing.nk'
+            accounts = ['APP', 'OTHER']"
+                .into();
         "static.conf"
     }
 
     /// `APP` and `AUTH` are signed for by signing keys, and `OTHER` by its own key.
     fn make_operator(&mut self) -> &'static str {
         let operator = KeyPair::new_operator();
-        let [system, auth, app, other, auth_signer, app_signer] = [(); 6].map(|()| KeyPair::new_account());
+        let [system, auth, app, other, auth_signer, app_signer] =
+            [(); 6].map(|()| KeyPair::new_account());
         let (gateway, sentinel) = (KeyPair::new_user(), KeyPair::new_user());
         let unlimited = json!({ "subs": -1, "data": -1, "payload": -1 });
-        let limits = patched(unlimited.clone(), &json!({ "conn": -1, "imports": -1, "exports": -1, "wildcards": true }));
-        let storage = json!({ "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1 });
+        let limits = patched(
+            unlimited.clone(),
+            &json!({ "conn": -1, "imports": -1, "exports": -1, "wildcards": true }),
+        );
+        let storage =
+            json!({ "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1 });
         let callout = json!({
             "auth_users": [gateway.public_key()],
             "allowed_accounts": [app.public_key(), other.public_key()],
@@ -116,27 +139,58 @@ impl NatsServer {
         let accounts = [
             (&system, json!({ "limits": limits })),
             (&other, json!({ "limits": limits })),
-            (&auth, json!({ "limits": limits, "signing_keys": [auth_signer.public_key()], "authorization": callout })),
-            (&app, json!({ "limits": patched(limits.clone(), &storage), "signing_keys": [app_signer.public_key()] })),
+            (
+                &auth,
+                json!({ "limits": limits, "signing_keys": [auth_signer.public_key()], "authorization": callout }),
+            ),
+            (
+                &app,
+                json!({ "limits": patched(limits.clone(), &storage), "signing_keys": [app_signer.public_key()] }),
+            ),
         ];
-        let lines = accounts.map(|(key, nats)| format!("{}: {}", key.public_key(), jwt(&operator, key, "account", &nats)));
+        let lines = accounts.map(|(key, nats)| {
+            format!(
+                "{}: {}",
+                key.public_key(),
+                jwt(&operator, key, "account", &nats)
+            )
+        });
         fs::write(self.dir.path().join("accounts.conf"), lines.join("\n")).unwrap();
 
-        let nothing = json!({ "bearer_token": true, "pub": { "deny": [">"] }, "sub": { "deny": [">"] } });
+        let nothing =
+            json!({ "bearer_token": true, "pub": { "deny": [">"] }, "sub": { "deny": [">"] } });
         self.env.extend([
-            ("OPERATOR_JWT", jwt(&operator, &operator, "operator", &json!({}))),
+            (
+                "OPERATOR_JWT",
+                jwt(&operator, &operator, "operator", &json!({})),
+            ),
             ("SYSTEM_ACCOUNT", system.public_key()),
-            ("SENTINEL_JWT", jwt(&auth, &sentinel, "user", &patched(unlimited.clone(), &nothing))),
+            (
+                "SENTINEL_JWT",
+                jwt(
+                    &auth,
+                    &sentinel,
+                    "user",
+                    &patched(unlimited.clone(), &nothing),
+                ),
+            ),
         ]);
-        let block = |label, text| format!("-----BEGIN {label}-----\n{text}\n------END {label}------\n\n");
+        let block =
+            |label, text| format!("-----BEGIN {label}-----\n{text}\n------END {label}------\n\n");
         let credentials = block("NATS USER JWT", jwt(&auth, &gateway, "user", &unlimited))
             + &block("USER NKEY SEED", gateway.seed().unwrap());
         self.files.insert("gateway.creds", credentials);
         let mut table = vec!["credentials_file = 'gateway.creds'".to_owned()];
-        for (name, account, signer) in [("AUTH", &auth, &auth_signer), ("APP", &app, &app_signer), ("OTHER", &other, &other)] {
+        for (name, account, signer) in [
+            ("AUTH", &auth, &auth_signer),
+            ("APP", &app, &app_signer),
+            ("OTHER", &other, &other),
+        ] {
             self.files.insert(name, signer.seed().unwrap());
             let key = account.public_key();
-            table.push(format!("operator_accounts.{name} = {{ public_key = '{key}', signing_key_file = '{name}' }}"));
+            table.push(format!(
+                "operator_accounts.{name} = {{ public_key = '{key}', signing_key_file = '{name}' }}"
+            ));
         }
         self.table = table.join("\n");
         "operator.conf"
@@ -157,6 +211,11 @@ fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, nats: &Value) -> String 
     let nats = patched(json!({ "type": kind, "version": 2 }), nats);
     let claims = json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "iat": now(), "nats": nats });
     let parts = [json!({ "typ": "JWT", "alg": "ed25519-nkey" }), claims];
-    let text = parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-    format!("{text}.{}", URL_SAFE_NO_PAD.encode(issuer.sign(text.as_bytes()).unwrap()))
+    let text = parts
+        .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()))
+        .join(".");
+    format!(
+        "{text}.{}",
+        URL_SAFE_NO_PAD.encode(issuer.sign(text.as_bytes()).unwrap())
+    )
 }

@@ -7,7 +7,7 @@ pub fn of_stream(actions: Actions, stream: &str, consumer: Option<&str>) -> Vec<
     let (is_whole, consumer) = (consumer.is_none(), consumer.unwrap_or("*"));
     let manages = actions.meets(Actions::JS_MANAGE);
     let views = manages || actions.meets(Actions::JS_VIEW);
-    let consumes = manages || actions.meets(Actions::JS_CONSUME);
+    let fetches = manages || actions.meets(Actions::JS_CONSUME);
     let of_stream = |call| format!("$JS.API.{call}.{stream}");
     let of_consumer = |call| format!("$JS.API.CONSUMER.{call}.{stream}.{consumer}");
 
@@ -19,7 +19,7 @@ pub fn of_stream(actions: Actions, stream: &str, consumer: Option<&str>) -> Vec<
     if views && is_whole {
         subjects.extend(["CONSUMER.NAMES", "CONSUMER.LIST"].map(of_stream));
     }
-    if consumes {
+    if fetches {
         // The second form has a domain and an account first. Their lengths keep the two apart.
         subjects.push(of_consumer("MSG.NEXT"));
         subjects.push(format!("$JS.ACK.{stream}.{consumer}.*.*.*.*.*"));

@@ -28,13 +28,9 @@ pub fn token_of(text: &str) -> String {
 
 /// NATS has no wildcard for part of a token, so a deny with a missing value takes the whole token.
 pub fn widen_missing(pattern: &str) -> String {
-    let widen = |token| {
-        if str::contains(token, MISSING) {
-            "*"
-        } else {
-            token
-        }
-    };
+    fn widen(token: &str) -> &str {
+        if token.contains(MISSING) { "*" } else { token }
+    }
     let part = |part: &str| part.split('.').map(widen).collect::<Vec<_>>().join(".");
     pattern.split(':').map(part).collect::<Vec<_>>().join(":")
 }
