@@ -6,7 +6,7 @@ use super::holder::Holder;
 use super::target::Target;
 use crate::claims::{Dropped, Filtered, is_asserted};
 use crate::json::Object;
-use crate::policy::{Permissions, Right};
+use crate::policy::{NatsPermissions, Permission, Permissions};
 use crate::refusal::Refusal;
 
 /// Of the gateway's own claims, those that say what the holder may do, and not what the token is.
@@ -34,14 +34,10 @@ pub struct Explanation {
     pub roles: Vec<String>,
     pub policies: Vec<String>,
     pub permissions: Vec<Permission>,
+    /// For an account that NATS clients can ask for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nats: Option<NatsPermissions>,
     pub warnings: Vec<String>,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Permission {
-    pub effect: &'static str,
-    pub actions: Vec<&'static str>,
-    pub resource: String,
 }
 
 impl Explanation {
@@ -114,16 +110,6 @@ impl Explanation {
                 "the source's `accounts` leave out `{}`, so no role counts there",
                 self.account
             ));
-        }
-    }
-}
-
-impl Permission {
-    fn of(right: &Right<'_>) -> Self {
-        Self {
-            effect: right.effect().as_str(),
-            actions: right.actions(),
-            resource: right.resource().into(),
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::config::Config;
 use crate::domain::Domain;
 use crate::identity::{Audience, Credential, Identity, Mint, Person, Terms};
 use crate::json;
+use crate::nats;
 use crate::policy::{Presented, Principal};
 use crate::proxy;
 use crate::refusal::{Code, Refusal};
@@ -204,8 +205,11 @@ async fn verify(
             .filter(|route| route.is_protected())
             .collect(),
     };
+    let config = &domain.config;
+    let of_nats = config.nats.iter().filter(|_| target.path.is_none());
+    let of_nats = of_nats.map(|settings| nats::audience(config, settings));
     let mut first_refusal = None;
-    for audience in routes.into_iter().map(Audience::of_route) {
+    for audience in routes.into_iter().map(Audience::of_route).chain(of_nats) {
         match domain
             .verifier
             .verify(

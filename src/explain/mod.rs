@@ -15,6 +15,7 @@ use crate::claims::Sources;
 use crate::config::{Config, RouteKind};
 use crate::domain::Domain;
 use crate::identity::Mint;
+use crate::nats;
 use crate::policy::{Kind, Permissions, Rules};
 use crate::proxy;
 use crate::refusal::Refusal;
@@ -66,6 +67,10 @@ async fn explain(
     let mut explanation =
         Explanation::new(target, verdict.map(|()| why_allowed(target, &permissions)))?;
     explanation.add_holder(holder, &permissions);
+    let mut of_nats = config.nats.iter().flat_map(nats::accounts);
+    if of_nats.any(|account| account == target.account) && holder.principal.is_in(target.account) {
+        explanation.nats = Some(permissions.nats(holder.principal.subject()));
+    }
     Ok(explanation)
 }
 

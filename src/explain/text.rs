@@ -3,6 +3,8 @@
 use clap::builder::styling::{AnsiColor, Style};
 
 use super::Explanation;
+use crate::config::Effect;
+use crate::policy::NatsPermissions;
 use crate::telemetry::printable;
 
 const PLAIN: Style = Style::new();
@@ -28,6 +30,7 @@ impl Explanation {
                 &format!("Permissions in the account {}", self.account),
                 &self.permission_rows(),
             ),
+            page.section("NATS subjects", &self.nats_rows()),
             page.section("Warnings", &self.warning_rows()),
             Some(self.verdict(page)),
         ];
@@ -89,6 +92,19 @@ impl Explanation {
             ]
         });
         rows.collect()
+    }
+
+    fn nats_rows(&self) -> Vec<Row> {
+        let rows = self.nats.iter().flat_map(NatsPermissions::lines);
+        let row = |(effect, verb, subject): (Effect, &str, &str)| {
+            let style = if effect == Effect::Allow { GOOD } else { BAD };
+            vec![
+                (style, effect.as_str().into()),
+                (PLAIN, verb.into()),
+                (PLAIN, subject.into()),
+            ]
+        };
+        rows.map(row).collect()
     }
 
     fn warning_rows(&self) -> Vec<Row> {

@@ -65,7 +65,7 @@ impl Admission {
         let (identity, account) = verified.map_err(|refusal| (refusal, None))?;
         let admitted = self.authorize(&identity, account).await;
         let admitted = Arc::new(admitted.map_err(|it| (it, Some(identity.subject().to_owned())))?);
-        let weight = admitted.permissions.count() * BYTES_PER_SUBJECT;
+        let weight = admitted.permissions.lines().len() * BYTES_PER_SUBJECT;
         self.known
             .insert(key, identity.validity(), weight, admitted.clone());
         Ok(admitted)

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::claims::Sources;
 use crate::json::Object;
-use crate::policy::{Presented, Rules};
+use crate::policy::{Permission, Presented, Rules};
 
 const MAX_SIZE: usize = 64 << 10;
 
@@ -55,7 +55,7 @@ fn explain(rules: &Rules, Question { user, account }: Question) -> Value {
         "subject": user.id,
         "roles": principal.roles_in(&account),
         "policies": permissions.policies(),
-        "permissions": permissions.rights(),
+        "permissions": permissions.rights().iter().map(Permission::of).collect::<Vec<_>>(),
         "nats": permissions.nats(&user.id),
         "warnings": permissions.warnings().collect::<Vec<_>>(),
         "account": account,

@@ -79,14 +79,14 @@ class Gateway(Server):
         _ = self.client_id  # Registers once, before the threads start.
         return self._in_parallel(self.sign_in, (secrets.token_hex(6) for _ in range(count)))
 
-    def sign_in(self, connection: Connection, subject: str) -> Tokens:
+    def sign_in(self, connection: Connection, subject: str, more: dict[str, str] | None = None) -> Tokens:
         """The whole flow: the consent page, its approval, the callback and the code's exchange."""
         verifier = secrets.token_urlsafe()
         challenge = base64.urlsafe_b64encode(hashlib.sha256(verifier.encode()).digest()).rstrip(b"=")
         client = {"client_id": self.client_id, "redirect_uri": REDIRECT_URI}
         request = {"response_type": "code", "code_challenge": challenge, "code_challenge_method": "S256"}
 
-        page = connection.get(f"/oauth/authorize?{urlencode(client | request)}")
+        page = connection.get(f"/oauth/authorize?{urlencode(client | request | (more or {}))}")
         approval = {**_hidden_inputs(page), "action": "approve"}
         approved = connection.post_form("/oauth/consent", approval, _cookies(page))
         callback = self.provider.callback(approved.headers["Location"], subject)

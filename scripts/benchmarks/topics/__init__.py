@@ -8,6 +8,7 @@ from . import (
     footprint,
     latency,
     mcp,
+    nats,
     reloads,
     requests,
     rules,
@@ -27,7 +28,11 @@ TOPICS: dict[str, ModuleType] = {
         rules,
         mcp,
         sign_in,
+<<<<<<< HEAD
         scale,
+=======
+        nats,
+>>>>>>> da005a3 (Show NATS permissions in the dry run, and measure the callout)
         streams,
         reloads,
         footprint,

@@ -13,4 +13,4 @@ pub use action::Kind;
 pub use nats::{NatsPermissions, token_of};
 pub use permissions::Permissions;
 pub(super) use policies::{Held, Policies};
-pub use rights::Right;
+pub use rights::Permission;

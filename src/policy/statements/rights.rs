@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Serialize, Serializer};
-use serde_json::json;
+use serde::Serialize;
 
 use super::action::Actions;
 use super::index::Entry;
@@ -58,10 +57,20 @@ impl<'a> Right<'a> {
     }
 }
 
-impl Serialize for Right<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let effect = self.effect().as_str();
-        json!({ "effect": effect, "actions": self.actions(), "resource": self.resource() })
-            .serialize(serializer)
+/// A right as people and programs are shown it.
+#[derive(Debug, Serialize)]
+pub struct Permission {
+    pub effect: &'static str,
+    pub actions: Vec<&'static str>,
+    pub resource: String,
+}
+
+impl Permission {
+    pub fn of(right: &Right<'_>) -> Self {
+        Self {
+            effect: right.effect().as_str(),
+            actions: right.actions(),
+            resource: right.resource().into(),
+        }
     }
 }

@@ -64,10 +64,24 @@ impl NatsPermissions {
         }
     }
 
-    /// How many subjects it names.
-    pub fn count(&self) -> usize {
-        let sides = [&self.publish, &self.subscribe];
-        sides.iter().map(|it| it.allow.len() + it.deny.len()).sum()
+    /// For people to read: each effect, verb and subject.
+    pub fn lines(&self) -> Vec<(Effect, &'static str, &str)> {
+        let mut lines = Vec::new();
+        for (verb, side) in [("publish", &self.publish), ("subscribe", &self.subscribe)] {
+            for (effect, subjects) in [(Effect::Allow, &side.allow), (Effect::Deny, &side.deny)] {
+                lines.extend(
+                    subjects
+                        .iter()
+                        .map(|subject| (effect, verb, subject.as_str())),
+                );
+            }
+        }
+        lines.extend(
+            self.replies
+                .iter()
+                .map(|_| (Effect::Allow, "reply", "once to each request")),
+        );
+        lines
     }
 }
 
