@@ -69,7 +69,12 @@ async fn explain(
     explanation.add_holder(holder, &permissions);
     let mut of_nats = config.nats.iter().flat_map(nats::accounts);
     if of_nats.any(|account| account == target.account) && holder.principal.is_in(target.account) {
-        explanation.nats = Some(permissions.nats(holder.principal.subject()));
+        let subjects = explanation
+            .nats
+            .insert(permissions.nats(holder.principal.subject()));
+        explanation
+            .warnings
+            .extend(subjects.warning.map(Into::into));
     }
     Ok(explanation)
 }

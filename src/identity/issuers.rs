@@ -185,9 +185,9 @@ impl Verifier {
         marks: &mut Vec<Mark>,
     ) -> Result<(), Refusal> {
         marks.push(self.sessions.subject_mark(&vouched.subject));
-        let revoked_at = self.sessions.subject(&vouched.subject).await?.revoked_at;
+        let subject = self.sessions.subject(&vouched.subject).await?;
         let issued_at = (vouched.issued_at).unwrap_or(self.records.now() - MAX_LIFETIME);
-        let is_revoked = revoked_at.is_some_and(|revoked_at| issued_at <= revoked_at);
+        let is_revoked = subject.was_revoked_since(issued_at);
         if is_revoked || !self.config.issuers.contains_key(&vouched.issuer) {
             return Err(Code::InvalidToken.because("the token was revoked"));
         }

@@ -1,5 +1,7 @@
 //! The gateway's own credentials: its access tokens, and a browser's cookie.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -14,7 +16,9 @@ use crate::refusal::{Code, Refusal};
 use crate::session::{Access, Live, Sessions};
 use crate::store::{Kind, Mark, Record};
 use crate::telemetry::Audit;
-use crate::token::{AccessToken, Expected, Invalid, Unverified, scopes_of};
+use crate::token::{AccessToken, Expected, Invalid, Unverified, date_claim, scopes_of};
+
+const MARK_OUTLASTS_BY: Duration = Duration::from_mins(5);
 
 /// An access token of the gateway's that works at this moment.
 pub struct OwnToken {
@@ -36,6 +40,9 @@ pub struct Ties {
     /// Set for a token that can be revoked alone, without a session ending.
     revocable_id: Option<String>,
     key_revocations: u64,
+    /// The subjects of those who act for its subject.
+    actors: Vec<String>,
+    issued_at: Timestamp,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,7 +72,10 @@ impl Verifier {
     /// Ends the session of an access token. One that only borrows a session, or has none, is
     /// revoked alone. False if the token is another client's.
     pub async fn revoke(&self, text: &str, client_id: &str) -> Result<bool, Refusal> {
-        let ring = self.keys.ring().await?;
+        let Ok(jwt) = Unverified::parse(text, self.config.limits.token_size) else {
+            return Ok(true);
+        };
+        let ring = self.keys.ring_with(jwt.key_id()).await?;
         // An expired token still says which session its client wants ended.
         let expected = Expected {
             issuers: &[self.config.public_url.as_str()],
@@ -74,7 +84,6 @@ impl Verifier {
             skew: self.config.tokens.session_ttl,
         };
         let read = || {
-            let jwt = Unverified::parse(text, self.config.limits.token_size)?;
             let token = AccessToken::new(jwt.verify(ring.public(), &expected)?)?;
             Ok::<_, Invalid>((Ties::of(&token, 0)?, token.verified().expires_at()))
         };
@@ -88,8 +97,9 @@ impl Verifier {
             let session_id = ties.session_id.unwrap_or_default();
             return Ok(self.sessions.end_for_client(&session_id, client_id).await?);
         };
-        // The mark outlasts the token, for a replica whose clock is behind.
-        let expires_at = expires_at + self.config.tokens.clock_skew;
+        // The mark outlasts the token, for its open streams and for a replica whose clock is behind.
+        let expires_at =
+            expires_at.max(expected.now) + MARK_OUTLASTS_BY + self.config.tokens.clock_skew;
         self.records.put(&id, &RevokedToken { expires_at }).await?;
         let audit = Audit::new("revocation")
             .subject(&ties.subject)
@@ -140,6 +150,8 @@ impl Verifier {
         let mark = self.records.watch().mark(Kind::Session, &id);
         let loaded = self.sessions.load_browser(&id).await;
         let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
+        // Taken late, so only a second line of defence: revoking a subject also removes its sessions.
+        let subject_mark = self.sessions.subject_mark(&live.session.subject);
         audience.require_upstream(Some(&live.session.upstream))?;
         let access = Access {
             scopes: self
@@ -163,7 +175,7 @@ impl Verifier {
             scopes: access.scopes,
             expires_at,
             good_until: expires_at,
-            marks: vec![mark],
+            marks: vec![mark, subject_mark],
             issuer_keys: None,
             ground: Ground::Browser(id),
         })
@@ -221,6 +233,17 @@ impl Verifier {
                 return Err(revoked());
             }
         }
+        for actor in &ties.actors {
+            marks.push(self.sessions.subject_mark(actor));
+            if self
+                .sessions
+                .subject(actor)
+                .await?
+                .was_revoked_since(ties.issued_at)
+            {
+                return Err(revoked());
+            }
+        }
         marks.push(self.sessions.subject_mark(&ties.subject));
         let (principal, version, live) = if let Some(id) = &ties.session_id {
             marks.push(self.records.watch().mark(Kind::Session, id));
@@ -272,7 +295,12 @@ impl Ties {
         let session_id = jwt.text("sid").map(str::to_owned);
         let stands_alone = session_id.is_none() || jwt.claims().contains_key("act");
         let version = jwt.claims().get("sv").and_then(Value::as_u64);
+        let actors = std::iter::successors(jwt.claims().get("act"), |actor| actor.get("act"));
         Ok(Self {
+            actors: actors
+                .filter_map(|it| Some(it.get("sub")?.as_str()?.to_owned()))
+                .collect(),
+            issued_at: date_claim(jwt.claims(), "iat")?.ok_or(Invalid::Claim("iat"))?,
             subject: jwt.text("sub").ok_or(Invalid::Claim("sub"))?.to_owned(),
             subject_version: version.ok_or(Invalid::Claim("sv"))?,
             client_id: token.client_id().to_owned(),

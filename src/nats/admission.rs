@@ -13,6 +13,7 @@ use crate::domain::Domain;
 use crate::identity::{Audience, Cache, Credential, Identity};
 use crate::policy::NatsPermissions;
 use crate::refusal::{Code, Refusal};
+use crate::telemetry::first_time;
 
 /// Roughly, for the cache.
 const BYTES_PER_SUBJECT: usize = 96;
@@ -56,8 +57,8 @@ impl Admission {
         hello: &str,
         address: IpAddr,
     ) -> Result<Arc<Admitted>, (Refusal, Option<String>)> {
-        // The whole text is the key, so it covers the account and `ap` too.
-        let key = self.known.key(Credential::Bearer(hello), 0);
+        // The whole text is the key, so it covers the account and `ap` too. It may hold a password.
+        let key = self.known.key(Credential::Basic(hello), 0, address);
         if let Some(admitted) = self.known.get(&key) {
             return Ok(admitted);
         }
@@ -124,11 +125,18 @@ impl Admission {
         }
         let actor = rules.check(None, identity.presented()).await?;
         let permissions = rules.permissions(principal, identity.presented(), &account);
+        let permissions = permissions.nats(identity.subject());
+        if let Some(warning) = permissions
+            .warning
+            .filter(|_| first_time("nats", identity.subject()))
+        {
+            tracing::warn!(subject = identity.subject(), "{warning}");
+        }
         Ok(Admitted {
             subject: identity.subject().to_owned(),
             client_id: identity.client_id().map(str::to_owned),
             actor: actor.or(identity.actor().map(str::to_owned)),
-            permissions: permissions.nats(identity.subject()),
+            permissions,
             expires_at: identity.expires_at(),
             account,
         })

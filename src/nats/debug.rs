@@ -51,13 +51,14 @@ fn explain(rules: &Rules, Question { user, account }: Question) -> Value {
         &Presented::basic(&user.id, &attributes),
         &account,
     );
+    let subjects = permissions.nats(&user.id);
     json!({
         "subject": user.id,
         "roles": principal.roles_in(&account),
         "policies": permissions.policies(),
         "permissions": permissions.rights().iter().map(Permission::of).collect::<Vec<_>>(),
-        "nats": permissions.nats(&user.id),
-        "warnings": permissions.warnings().collect::<Vec<_>>(),
+        "nats": subjects,
+        "warnings": permissions.warnings().chain(subjects.warning).collect::<Vec<_>>(),
         "account": account,
     })
 }

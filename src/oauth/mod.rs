@@ -38,6 +38,7 @@ struct Server {
     domain: Arc<Domain>,
     clients: Clients,
     device_code_guesses: RateLimiter<AddressKey>,
+    large_tickets: RateLimiter<()>,
 }
 
 impl Server {
@@ -45,6 +46,7 @@ impl Server {
         Self {
             clients: Clients::new(&domain),
             device_code_guesses: RateLimiter::new(device::GUESS_RATE),
+            large_tickets: RateLimiter::new(sign_in::LARGE_TICKET_RATE),
             domain,
         }
     }

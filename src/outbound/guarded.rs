@@ -1,6 +1,6 @@
 //! Fetches URLs that strangers choose, without letting them reach the gateway's own network.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
@@ -12,6 +12,7 @@ use super::address::is_public;
 use super::{Error, Fault, Limits, Outbound, Reply, call, get_json};
 
 const FETCHES_AT_ONCE: usize = 256;
+const LOOKUPS_AT_ONCE: usize = 64;
 const NOT_PUBLIC: Fault = Fault::Forbidden("its address is not public");
 
 #[derive(Clone)]
@@ -92,7 +93,14 @@ struct PublicResolver;
 impl Resolve for PublicResolver {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
-            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
+            // A look-up keeps its thread after the call has timed out, so it holds its own turn.
+            static LOOKUPS: Semaphore = Semaphore::const_new(LOOKUPS_AT_ONCE);
+            let turn = LOOKUPS.try_acquire().map_err(|_| Fault::Busy)?;
+            let look_up = move || {
+                let _turn = turn;
+                (name.as_str(), 0).to_socket_addrs()
+            };
+            let found = tokio::task::spawn_blocking(look_up).await??;
             Ok(Box::new(keep_public(found)?.into_iter()) as Addrs)
         })
     }

@@ -26,6 +26,9 @@ pub struct Rotation {
     pub generation: u64,
     /// The runs of generations that may be within their grace: the first, and when the last was spent.
     spent: Vec<(u64, Timestamp)>,
+    /// The session was renewed for a refresh whose caller had gone, and no token was spent.
+    #[serde(default)]
+    pub is_prepared: bool,
 }
 
 pub fn is_refresh_token(text: &str) -> bool {
@@ -105,5 +108,6 @@ impl Rotation {
             None => self.spent.push((generation, now)),
         }
         self.generation = generation + 1;
+        self.is_prepared = false;
     }
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use tokio::sync::watch;
 
 use super::{Live, Session, Sessions, Unusable, lease};
 use crate::claims::Sources;
@@ -32,11 +33,19 @@ pub enum Need {
     UpstreamToken,
 }
 
-type Flight = Shared<BoxFuture<'static, Result<Live, Unusable>>>;
+#[derive(Clone)]
+struct Flight {
+    need: Need,
+    outcome: Shared<BoxFuture<'static, Result<Live, Unusable>>>,
+    /// Each caller holds a receiver for as long as it waits.
+    callers: Callers,
+}
+
+type Callers = watch::Sender<()>;
 
 /// The renewals that are under way in this process, by session.
 #[derive(Default)]
-pub struct Flights(Mutex<HashMap<String, (Need, Flight)>>);
+pub struct Flights(Mutex<HashMap<String, Flight>>);
 
 impl Sessions {
     /// The session, after a renewal if `need` calls for one.
@@ -48,9 +57,11 @@ impl Sessions {
         let patience = self.patience(&live.session)?;
         let renew = async {
             while self.is_due(&live.session, need) {
-                let (served, flight) = self.join_or_start(live, need)?;
-                live = flight.await?;
-                if served == need {
+                let flight = self.join_or_start(live, need)?;
+                let _waiting = flight.callers.subscribe();
+                live = flight.outcome.await?;
+                // A very short token may be due again at once; a rotation shows when it is done.
+                if flight.need == need && !matches!(need, Need::Rotation(_)) {
                     break;
                 }
             }
@@ -74,7 +85,7 @@ impl Sessions {
         Ok(lease::TERM + self.upstream_of(session)?.config.timeout * 2)
     }
 
-    fn join_or_start(self: &Arc<Self>, live: Live, need: Need) -> Result<(Need, Flight), Unusable> {
+    fn join_or_start(self: &Arc<Self>, live: Live, need: Need) -> Result<Flight, Unusable> {
         let mut flights = self.flights.lock();
         if let Some(under_way) = flights.get(&live.id) {
             return Ok(under_way.clone());
@@ -83,20 +94,26 @@ impl Sessions {
             return Err(busy("too many are under way"));
         }
         let (sessions, id) = (self.clone(), live.id.clone());
+        let callers = Callers::default();
+        let watched = callers.clone();
         let task = self.tasks.spawn(async move {
             let id = live.id.clone();
-            let renewing = std::panic::AssertUnwindSafe(sessions.renew(live, need));
+            let renewing = std::panic::AssertUnwindSafe(sessions.renew(live, need, &watched));
             let outcome = renewing.catch_unwind().await;
             sessions.flights.lock().remove(&id);
             outcome.ok()
         });
-        let flight = task.map(|ended| ended.ok().flatten().unwrap_or(Err(busy("it broke off"))));
-        let flight = (need, flight.boxed().shared());
+        let outcome = task.map(|ended| ended.ok().flatten().unwrap_or(Err(busy("it broke off"))));
+        let flight = Flight {
+            need,
+            outcome: outcome.boxed().shared(),
+            callers,
+        };
         flights.insert(id, flight.clone());
         Ok(flight)
     }
 
-    async fn renew(&self, mut live: Live, need: Need) -> Result<Live, Unusable> {
+    async fn renew(&self, mut live: Live, need: Need, callers: &Callers) -> Result<Live, Unusable> {
         let (id, holder) = (live.id.clone(), random_id());
         let patience = self.patience(&live.session)?;
         let acquiring = tokio::time::timeout(patience, self.acquire(&mut live, need, &holder));
@@ -107,7 +124,7 @@ impl Sessions {
             return Ok(live);
         }
         let outcome = tokio::select! {
-            outcome = self.renew_under_lease(&mut live, need, &holder) => outcome,
+            outcome = self.renew_under_lease(&mut live, need, &holder, callers) => outcome,
             never = self.keep_lease(&id, &holder) => match never {},
         };
         if let Err(Unusable::Refused(_)) = outcome {
@@ -126,7 +143,38 @@ impl Sessions {
         live: &mut Live,
         need: Need,
         holder: &str,
+        callers: &Callers,
     ) -> Result<(), Unusable> {
+        let grace = self.config.tokens.refresh_grace;
+        // An upstream that is slower than a client's patience would otherwise fail every retry.
+        let is_prepared = matches!(need, Need::Rotation(_))
+            && live.session.rotation.is_prepared
+            && self.records.now() < live.session.renewed_at + grace;
+        let sources = if is_prepared {
+            None
+        } else {
+            Some(self.readmitted_claims(live).await?)
+        };
+        let now = self.records.now();
+        self.amend(live, |session| {
+            if let Some(sources) = &sources {
+                session.sources.clone_from(sources);
+                session.renewed_at = now;
+            }
+            match need {
+                // Nobody would get the next token, and a later retry would then look like theft.
+                Need::Rotation(_) if callers.is_closed() => session.rotation.is_prepared = true,
+                Need::Rotation(generation) => session.rotation.spend(generation, now, grace),
+                Need::Claims | Need::UpstreamToken => {}
+            }
+            session.release(holder);
+            Ok(())
+        })
+        .await
+    }
+
+    /// The claims as the upstream has them now. The session ends if `admit` does not take them.
+    async fn readmitted_claims(&self, live: &mut Live) -> Result<Sources, Unusable> {
         let upstream = self.upstream_of(&live.session)?;
         let fresh = self.read_upstream(upstream, live).await?;
         let sources = live.session.sources.refreshed(fresh);
@@ -134,18 +182,7 @@ impl Sessions {
             Err(Unusable::Ended(reason)) => return Err(self.end_because(&live.id, reason).await),
             admitted => admitted?,
         };
-        let now = self.records.now();
-        self.amend(live, |session| {
-            session.sources.clone_from(&sources);
-            session.renewed_at = now;
-            if let Need::Rotation(generation) = need {
-                let grace = self.config.tokens.refresh_grace;
-                session.rotation.spend(generation, now, grace);
-            }
-            session.release(holder);
-            Ok(())
-        })
-        .await
+        Ok(sources)
     }
 
     /// Refreshes where that is possible, stores the new tokens, and only then asks for the claims.
@@ -205,7 +242,7 @@ impl Sessions {
 }
 
 impl Flights {
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, (Need, Flight)>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Flight>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -13,8 +13,14 @@ use crate::telemetry::Audit;
 pub struct Subject {
     /// Tokens carry it as `sv`.
     pub version: u64,
-    /// For the tokens of outside issuers, which carry no version.
+    /// For tokens that carry no version of it: an outside issuer's, and those that name it as actor.
     pub revoked_at: Option<Timestamp>,
+}
+
+impl Subject {
+    pub fn was_revoked_since(&self, time: Timestamp) -> bool {
+        self.revoked_at.is_some_and(|revoked_at| time <= revoked_at)
+    }
 }
 
 impl Record for Subject {

@@ -20,6 +20,14 @@ pub struct Hints {
     pub prompt: Option<String>,
 }
 
+impl Hints {
+    /// OpenID Connect Core §3.1.2.1.
+    pub fn forbids_pages(&self) -> bool {
+        let mut words = self.prompt.iter().flat_map(|words| words.split(' '));
+        words.any(|word| word == "none")
+    }
+}
+
 /// What must be remembered, in secret, until the person comes back.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Pending {
@@ -78,6 +86,9 @@ impl Upstream {
             suggest(if is_github { "login" } else { "login_hint" }, hint);
         }
         suggest("prompt", self.prompt(pending, hints));
+        if hints.forbids_pages() {
+            parameters.insert("prompt".to_owned(), "none".to_owned());
+        }
         parameters.extend(pending.nonce.clone().map(|n| ("nonce".to_owned(), n)));
         parameters.retain(|_, value| !value.is_empty());
         parameters

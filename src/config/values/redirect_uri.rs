@@ -27,6 +27,17 @@ const UNSAFE_SCHEMES: [&str; 17] = [
     "wss",
 ];
 
+/// These hand the rest of the URI to a browser, and so lead to any site.
+const BROWSERS: [&str; 7] = [
+    "brave",
+    "edge",
+    "firefox",
+    "googlechrome",
+    "http",
+    "opera",
+    "safari",
+];
+
 /// https, http on loopback, or an app's own scheme. The error says what to write instead.
 pub fn parse_redirect_uri(text: &str) -> Result<Url, &'static str> {
     // A parser drops or rewrites these, so the text would not say where it leads.
@@ -41,10 +52,22 @@ pub fn parse_redirect_uri(text: &str) -> Result<Url, &'static str> {
     let is_loopback = url
         .host_str()
         .is_some_and(|it| LOOPBACK_HOSTS.contains(&it));
-    if (url.scheme() == "http" && !is_loopback) || UNSAFE_SCHEMES.contains(&url.scheme()) {
+    let is_safe = match url.scheme() {
+        "https" => true,
+        "http" => is_loopback,
+        own => !UNSAFE_SCHEMES.contains(&own) && !opens_a_browser(own),
+    };
+    if !is_safe {
         return Err("a redirect URI is https, http on loopback, or an app's own scheme");
     }
     Ok(url)
+}
+
+fn opens_a_browser(scheme: &str) -> bool {
+    let mut words = scheme
+        .split(['-', '+'])
+        .map(|word| word.strip_suffix('s').unwrap_or(word));
+    words.any(|word| BROWSERS.contains(&word))
 }
 
 #[cfg(test)]
@@ -74,6 +97,9 @@ mod tests {
             "data:text/html,x",
             "file:///etc/passwd",
             "localhost:8080/cb",
+            "microsoft-edge:https://evil.example/cb",
+            "googlechromes://evil.example/cb",
+            "x-safari-https://evil.example/cb",
         ] {
             assert!(parse_redirect_uri(bad).is_err(), "{bad}");
         }

@@ -128,15 +128,14 @@ fn nonce(params: &Params) -> Result<Option<String>, Refusal> {
 }
 
 fn hints(client: &Client, params: &Params) -> Result<Hints, Refusal> {
-    let prompt = params.get("prompt")?;
-    let forbids_pages = prompt.is_some_and(|words| words.split(' ').any(|word| word == "none"));
-    if forbids_pages && !client.settings.trusted {
+    let hints = Hints {
+        login_hint: params.get("login_hint")?.map(str::to_owned),
+        prompt: params.get("prompt")?.map(str::to_owned),
+    };
+    if hints.forbids_pages() && !client.settings.trusted {
         return Err(Code::ConsentRequired.because("the person must be asked for consent"));
     }
-    Ok(Hints {
-        login_hint: params.get("login_hint")?.map(str::to_owned),
-        prompt: prompt.map(str::to_owned),
-    })
+    Ok(hints)
 }
 
 fn invalid(description: &'static str) -> Refusal {

@@ -52,7 +52,8 @@ pub enum Errand {
 impl Ticket {
     pub fn of(kind: ErrandKind, call: &Call) -> Result<Self, Refusal> {
         let params = str::from_utf8(call.encoded_params()?).ok();
-        let params = params.filter(|text| text.len() <= MAX_TICKET_SIZE);
+        let params =
+            params.filter(|text| text.len() <= MAX_TICKET_SIZE && !text.contains(char::is_control));
         let unfit = || Code::InvalidRequest.because("the request is over 16 KiB, or is not text");
         Ok(Self {
             kind,

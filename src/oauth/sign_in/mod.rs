@@ -12,6 +12,7 @@ mod visitor;
 mod way_back;
 pub mod web;
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ pub use errand::{ErrandKind, Ticket};
 
 use super::{Call, Outcome, Reply, Server};
 use crate::clock::Timestamp;
-use crate::config;
+use crate::config::{self, Rate};
 use crate::pages;
 use crate::refusal::{Code, Refusal};
 use crate::seal::{digest, random_token};
@@ -34,6 +35,14 @@ use errand::Errand;
 use visitor::Visitor;
 
 const TIME_AT_UPSTREAM: Duration = Duration::from_mins(10);
+
+/// Anyone can have a ticket stored. Few honest ones are larger than this, so those that are share
+/// one rate, whatever their addresses.
+const USUAL_TICKET_SIZE: usize = 2048;
+pub const LARGE_TICKET_RATE: Rate = Rate {
+    count: NonZeroU32::new(300).unwrap(),
+    period: Duration::from_mins(1),
+};
 
 /// A sign-in that is away at the upstream, stored under the digest of its `state`.
 #[derive(Serialize, Deserialize)]
@@ -91,6 +100,10 @@ async fn go_on(
             let departure = depart(server, ticket, errand, visitor, only).await;
             departure.map_err(|refusal| errand.fail_in_place(server, refusal))
         }
+        _ if errand.hints().forbids_pages() => {
+            let refusal = Code::ConsentRequired.because("the person must choose how to sign in");
+            Err(errand.fail(server, refusal))
+        }
         several => {
             let chooser = Chooser {
                 host: server.config.public_url.authority(),
@@ -119,6 +132,9 @@ async fn depart(
     visitor: &Visitor,
     upstream: &Upstream,
 ) -> Result<Reply, Refusal> {
+    if ticket.params.len() > USUAL_TICKET_SIZE {
+        server.large_tickets.check(&())?;
+    }
     let state = random_token();
     let scopes = server.mint.scopes.needed_upstream(&errand.access().scopes);
     let (url, pending) = upstream.begin(&state, &scopes, &errand.hints()).await?;

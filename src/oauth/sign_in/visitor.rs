@@ -59,7 +59,8 @@ impl Visitor {
     }
 }
 
-/// Backends' scripts share the gateway's origin, and so could otherwise fetch a page and submit it.
+/// Backends' scripts share the gateway's origin. This keeps them from acting unseen, by `fetch` or
+/// in a frame; only an origin of its own would keep them from acting at all.
 pub fn require_navigation(call: &Call) -> Result<(), Refusal> {
     if call
         .header("sec-fetch-dest")

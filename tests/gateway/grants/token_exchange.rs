@@ -246,3 +246,22 @@ async fn the_new_token_ends_when_its_actor_leaves_the_config() {
     assert_eq!(world.gateway.status("/mail", &new.access).await, 401);
     world.api(&old.access).await.expect(200);
 }
+
+#[tokio::test]
+async fn revoking_an_actor_ends_every_token_that_passed_through_it() {
+    let world = World::start(CONFIG).await;
+    let (gateway, (_, old)) = (&world.gateway, persons_token(&world, "/api").await);
+    let first = exchange(gateway, "agent", &old.access, &[]).await.tokens();
+    let second = exchange(gateway, "mailer", &first.access, &[])
+        .await
+        .tokens();
+    assert_eq!(gateway.status("/mail", &second.access).await, 200);
+
+    gateway
+        .cli(&["sessions", "revoke", "--client", "agent"])
+        .await
+        .expect(0);
+    gateway.comes_to_refuse("/mail", &first.access).await;
+    gateway.comes_to_refuse("/mail", &second.access).await;
+    world.api(&old.access).await.expect(200);
+}

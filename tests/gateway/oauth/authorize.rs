@@ -240,3 +240,30 @@ async fn prompt_none_never_shows_a_page() {
         .await;
     back.expect_sent_back("interaction_required");
 }
+
+#[tokio::test]
+async fn a_trusted_clients_prompt_none_goes_on_to_the_upstream() {
+    let config = "clients.own = { trusted = true, redirect_uris = ['http://127.0.0.1/cb'] }";
+    let World { gateway, .. } = &World::start(config).await;
+    let query = format!(
+        "client_id=own&response_type=code&code_challenge_method=S256&code_challenge={}",
+        "a".repeat(43)
+    );
+    let reply = gateway
+        .get(&format!("/oauth/authorize?{query}&prompt=none"))
+        .await;
+    assert!(reply.expect(303).header("location").contains("prompt=none"));
+}
+
+#[tokio::test]
+async fn large_requests_cannot_fill_the_store_or_keep_usual_ones_out() {
+    let World { gateway, .. } =
+        &World::start("routes = [{ path = '/app', kind = 'web', backend = '{backend}' }]").await;
+    let large = format!("/oauth/sign-in?pad={}", "x".repeat(3000));
+    let mut statuses = Vec::new();
+    while statuses.len() < 1000 && statuses.last() != Some(&429) {
+        statuses.push(gateway.get(&large).await.status);
+    }
+    assert_eq!((statuses[299], statuses.last()), (303, Some(&429)));
+    gateway.get("/oauth/sign-in").await.expect(303);
+}

@@ -221,21 +221,36 @@ async fn an_outage_of_userinfo_costs_neither_roles_nor_the_new_upstream_tokens()
 }
 
 #[tokio::test]
-async fn a_refresh_finishes_though_its_caller_hangs_up() {
-    let world = World::start("upstreams.corp.timeout = '25s'").await;
-    let (client, tokens) = world.sign_in().await;
-    let held = world.provider.gate("/token");
-    tokio::select! {
-        reply = client.refresh(&tokens.refresh) => panic!("answered early: {reply}"),
-        () = world.provider.reaches("/token", 2) => {}
-    }
-    // By the end of another request the gateway has seen the first one's connection close.
-    world.api(&tokens.access).await.expect(200);
-    drop(held);
-    world.provider.reaches("/userinfo", 2).await;
+async fn a_refresh_finishes_though_its_caller_hangs_up_and_spends_nothing() {
+    // A retry within the grace needs no second renewal. One after it is no theft.
+    for (grace, upstream_refreshes) in [("2m", 1), ("0s", 2)] {
+        let config = format!("upstreams.corp.timeout = '25s'\ntokens.refresh_grace = '{grace}'");
+        let world = World::start(&config).await;
+        let (client, tokens) = world.sign_in().await;
+        world
+            .provider
+            .person(|person| person.userinfo = json!({"groups": ["renewed"]}));
+        world
+            .provider
+            .person(|person| person.id_token = json!({"groups": ["renewed"]}));
+        let held = world.provider.gate("/token");
+        tokio::select! {
+            reply = client.refresh(&tokens.refresh) => panic!("answered early: {reply}"),
+            () = world.provider.reaches("/token", 2) => {}
+        }
+        // By the end of another request the gateway has seen the first one's connection close.
+        world.api(&tokens.access).await.expect(200);
+        drop(held);
+        eventually("the renewal is stored", async || {
+            world.api(&tokens.access).await.expect(200);
+            world.backend.last("/api").header("x-forwarded-groups") == "renewed"
+        })
+        .await;
 
-    let tokens = client.refresh(&tokens.refresh).await.tokens();
-    client.refresh(&tokens.refresh).await.expect(200);
+        let tokens = client.refresh(&tokens.refresh).await.tokens();
+        assert_eq!(world.provider.refreshes(), upstream_refreshes);
+        client.refresh(&tokens.refresh).await.expect(200);
+    }
 }
 
 #[tokio::test]

@@ -15,6 +15,9 @@ use super::index::Entry;
 use crate::config::Effect;
 use subject::Rule;
 
+const NO_REPLIES: &str = "`nats.service` gives no leave to reply, since its holder may also publish \
+    to a subject that they may subscribe to";
+
 /// As a user JWT has them.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct NatsPermissions {
@@ -24,6 +27,8 @@ pub struct NatsPermissions {
     pub subscribe: Side,
     #[serde(rename = "resp", skip_serializing_if = "Option::is_none")]
     pub replies: Option<Replies>,
+    #[serde(skip)]
+    pub warning: Option<&'static str>,
 }
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -57,10 +62,15 @@ impl NatsPermissions {
                 denied.add(entry);
             }
         }
+        // NATS lets a client answer at any subject that a request names, whatever is denied. One
+        // who can send requests to themselves could so publish anywhere.
+        let reaches_itself = |sent: &Rule| allowed.subscribe.iter().any(|it| it.overlaps(sent));
+        let is_withheld = serves && allowed.publish.iter().any(reaches_itself);
         Self {
+            warning: is_withheld.then_some(NO_REPLIES),
             publish: Side::of(allowed.publish, denied.publish),
             subscribe: Side::of(allowed.subscribe, denied.subscribe),
-            replies: serves.then_some(Replies { max: 1 }),
+            replies: (serves && !is_withheld).then_some(Replies { max: 1 }),
         }
     }
 

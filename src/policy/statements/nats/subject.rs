@@ -93,6 +93,18 @@ impl Rule {
         }
     }
 
+    /// Whether some subject matches both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let (mut ours, mut theirs) = (self.subject.split('.'), other.subject.split('.'));
+        loop {
+            match (ours.next(), theirs.next()) {
+                (None, None) | (Some(">"), Some(_)) | (Some(_), Some(">")) => return true,
+                (Some(a), Some(b)) if a == b || a == "*" || b == "*" => {}
+                _ => return false,
+            }
+        }
+    }
+
     pub fn covers(&self, other: &Self) -> bool {
         let (mut wide, mut narrow) = (self.subject.split('.'), other.subject.split('.'));
         let covers_subject = loop {

@@ -45,6 +45,30 @@ fn a_value_is_one_token_and_a_missing_one_allows_nothing_and_denies_any() {
 }
 
 #[test]
+fn whoever_could_send_requests_to_themselves_gets_no_leave_to_reply() {
+    for (published, may_reply) in [
+        ("events.>", true),
+        ("jobs", true),
+        ("*.a", false),
+        ("_INBOX_ann.x", false),
+    ] {
+        let statements = [
+            "allow nats.service nats:jobs.*:q",
+            &format!("allow nats.pub nats:{published}"),
+        ];
+        assert_eq!(
+            compiled(&statements, &json!({})).get("resp").is_some(),
+            may_reply,
+            "{published}"
+        );
+    }
+    assert_eq!(
+        compiled(&["allow nats.* nats:own.>"], &json!({})).get("resp"),
+        None
+    );
+}
+
+#[test]
 fn a_rule_covers_another_only_if_it_matches_all_of_its_subjects() {
     for (wide, narrow, expected) in [
         ("foo.*", "foo.bar", true),
