@@ -71,6 +71,12 @@ fn options(
         .ping_interval(PING_INTERVAL)
         .subscription_capacity(QUEUED_REQUESTS)
         .tls_client_config(Arc::unwrap_or_clone(outbound.tls()));
+    // With nats:// the server says whether to use TLS; tls:// insists on it.
+    let options = if address.tls_required() {
+        options.require_tls(true)
+    } else {
+        options.tls_optional()
+    };
     let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let options = match (&keys.login, address.username().zip(address.password())) {
         (Some(Login::Seed(seed)), _) => options.nkey(seed.expose().to_owned()),
