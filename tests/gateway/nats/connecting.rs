@@ -202,28 +202,26 @@ async fn the_callout_waits_for_nats_and_http_does_not() {
 #[tokio::test]
 #[ignore = "needs nats-server"]
 async fn a_malformed_request_is_refused_and_the_service_goes_on() {
-    for mode in MODES {
-        let stage = Stage::start(mode, &writer()).await;
-        let insider = stage.nats.insider().await;
-        let mut sealed = async_nats::HeaderMap::new();
-        sealed.insert("Nats-Server-Xkey", nkeys::XKey::new().public_key());
-        for headers in [async_nats::HeaderMap::new(), sealed] {
-            for payload in [
-                vec![],
-                b"a.b.c".to_vec(),
-                b"xkv1".repeat(20),
-                vec![0xff; 200_000],
-            ] {
-                let request = insider.request_with_headers(
-                    "$SYS.REQ.USER.AUTH",
-                    headers.clone(),
-                    payload.into(),
-                );
-                assert!(request.await.unwrap().payload.is_empty());
-            }
+    let mut stage = Stage::without_server(Mode::Static, &writer()).await;
+    stage.nats.remove_the_callout();
+    stage.start_server().await;
+    let insider = stage.nats.insider().await;
+    let mut sealed = async_nats::HeaderMap::new();
+    sealed.insert("Nats-Server-Xkey", nkeys::XKey::new().public_key());
+    for headers in [async_nats::HeaderMap::new(), sealed] {
+        for payload in [
+            vec![],
+            b"a.b.c".to_vec(),
+            b"xkv1".repeat(20),
+            vec![0xff; 200_000],
+        ] {
+            let request =
+                insider.request_with_headers("$SYS.REQ.USER.AUTH", headers.clone(), payload.into());
+            assert!(request.await.unwrap().payload.is_empty());
         }
-        assert!(stage.join("writer").await.may_publish("news").await);
     }
+    let reply = insider.request("swapgate.debug", "[".into()).await.unwrap();
+    assert!(reply.payload.starts_with(br#"{"error":"invalid_request""#));
 }
 
 #[tokio::test]

@@ -57,6 +57,11 @@ impl NatsServer {
         server
     }
 
+    /// A server with a callout lets nobody else publish requests.
+    pub fn remove_the_callout(&self) {
+        fs::write(self.dir.path().join("nats.conf"), "listen: $LISTEN").unwrap();
+    }
+
     pub async fn start(&mut self) {
         let path = self.dir.path().join("log");
         let log = fs::File::create(&path).unwrap();
