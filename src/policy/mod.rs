@@ -19,5 +19,5 @@ pub use lua::{Request, Script};
 pub use people::{DEFAULT_ACCOUNT, Principal};
 pub use presented::Presented;
 pub use rules::Rules;
-pub use statements::{Kind, NatsPermissions, Permissions, Permission, token_of};
+pub use statements::{Kind, NatsPermissions, Permission, Permissions, token_of};
 pub use template::Values;

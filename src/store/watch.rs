@@ -6,7 +6,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::future::select_all;
@@ -14,7 +14,11 @@ use tokio::sync::Notify;
 
 use super::{Cursor, Kind, Store, StoreError};
 
-const STRIPES: usize = 16_384;
+/// Half a megabyte. With this many, 100 writes a second lapse a given mark once in 20 minutes.
+const STRIPES: usize = 1 << 17;
+
+/// Those who wait share these. One that is woken for nothing looks, and waits on.
+const BELLS: usize = 1 << 12;
 
 /// How long one call waits for news, and the pause after a failed one.
 const POLL: Duration = Duration::from_millis(250);
@@ -23,7 +27,8 @@ const POLL: Duration = Duration::from_millis(250);
 const MIN_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Watch {
-    stripes: Box<[Stripe]>,
+    epochs: Box<[AtomicU32]>,
+    bells: Box<[Notify]>,
     hasher: RandomState,
     started: Instant,
     /// In milliseconds from `started`: when the feed's last answer, and the grace after it, run out.
@@ -31,22 +36,17 @@ pub struct Watch {
     grace_millis: AtomicU64,
 }
 
-#[derive(Default)]
-struct Stripe {
-    epoch: AtomicU64,
-    moved: Notify,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Mark {
     stripe: usize,
-    epoch: u64,
+    epoch: u32,
 }
 
 impl Watch {
     pub fn new(grace: Duration) -> Self {
         let watch = Self {
-            stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
+            epochs: (0..STRIPES).map(|_| AtomicU32::new(0)).collect(),
+            bells: (0..BELLS).map(|_| Notify::new()).collect(),
             hasher: RandomState::new(),
             started: Instant::now(),
             trusted_until: AtomicU64::new(0),
@@ -58,12 +58,12 @@ impl Watch {
 
     pub fn mark(&self, kind: Kind, id: &str) -> Mark {
         let stripe = self.stripe_of(kind, id);
-        let epoch = self.stripes[stripe].epoch.load(Ordering::SeqCst);
+        let epoch = self.epochs[stripe].load(Ordering::SeqCst);
         Mark { stripe, epoch }
     }
 
     pub fn is_current(&self, mark: Mark) -> bool {
-        self.stripes[mark.stripe].epoch.load(Ordering::SeqCst) == mark.epoch
+        self.epochs[mark.stripe].load(Ordering::SeqCst) == mark.epoch
     }
 
     /// Whether the feed has answered within the grace. If not, no mark proves anything.
@@ -73,22 +73,30 @@ impl Watch {
 
     /// Waits until one of `marks`, of which there is at least one, is no longer current.
     pub async fn lapse(&self, marks: &[Mark]) {
-        let stripes = marks.iter().map(|mark| &self.stripes[mark.stripe]);
-        // Listening starts before the look, so that a change in between is not missed.
-        let moves: Vec<_> = stripes.map(|it| Box::pin(it.moved.notified())).collect();
-        if marks.iter().all(|mark| self.is_current(*mark)) {
-            select_all(moves).await;
+        loop {
+            let bells = marks.iter().map(|mark| &self.bells[mark.stripe % BELLS]);
+            // Listening starts before the look, so that a change in between is not missed.
+            let rings: Vec<_> = bells.map(|bell| Box::pin(bell.notified())).collect();
+            if !marks.iter().all(|mark| self.is_current(*mark)) {
+                return;
+            }
+            select_all(rings).await;
         }
     }
 
     pub fn touch(&self, kind: Kind, id: &str) {
         if kind.is_watched() {
-            self.stripes[self.stripe_of(kind, id)].advance();
+            let stripe = self.stripe_of(kind, id);
+            self.epochs[stripe].fetch_add(1, Ordering::SeqCst);
+            self.bells[stripe % BELLS].notify_waiters();
         }
     }
 
     pub fn touch_all(&self) {
-        self.stripes.iter().for_each(Stripe::advance);
+        for epoch in &self.epochs {
+            epoch.fetch_add(1, Ordering::SeqCst);
+        }
+        self.bells.iter().for_each(Notify::notify_waiters);
     }
 
     pub fn set_grace(&self, grace: Duration) {
@@ -146,13 +154,6 @@ impl Watch {
         }
         let hash = self.hasher.hash_one((kind, id)) % (STRIPES as u64 - 1);
         1 + usize::try_from(hash).unwrap_or_default()
-    }
-}
-
-impl Stripe {
-    fn advance(&self) {
-        self.epoch.fetch_add(1, Ordering::SeqCst);
-        self.moved.notify_waiters();
     }
 }
 
