@@ -23,6 +23,7 @@ impl Timestamp {
         Self(millis).min(Self::MAX)
     }
 
+    #[cfg(test)]
     pub fn from_seconds(seconds: u64) -> Self {
         Self::from_millis(seconds.saturating_mul(1000))
     }

@@ -92,7 +92,8 @@ macro_rules! words {
                 key: &$crate::config::Key,
                 reader: &mut $crate::config::read::Reader<'_>,
             ) -> Option<Self> {
-                reader.word(node, key, &[$(($word, Self::$variant)),+])
+                let words: Vec<_> = Self::ALL.iter().map(|it| (it.as_str(), *it)).collect();
+                reader.word(node, key, &words)
             }
 
             fn shape() -> $crate::config::shape::Shape {

@@ -54,10 +54,6 @@ impl ConfigFile {
         }
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     pub fn load(&self) -> Result<Config, Report> {
         self.load_checking(|_| Vec::new())
     }

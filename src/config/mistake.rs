@@ -60,11 +60,6 @@ impl Mistake {
         }
     }
 
-    pub fn on_line(mut self, line: usize) -> Self {
-        self.line = Some(line);
-        self
-    }
-
     pub fn is_error(&self) -> bool {
         self.severity == Severity::Error
     }

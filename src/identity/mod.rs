@@ -137,10 +137,6 @@ impl Identity {
         self.claims.get("act")?.get("sub")?.as_str()
     }
 
-    pub fn passkey(&self) -> Option<&str> {
-        self.text("cid")
-    }
-
     /// When the credential expires.
     pub fn expires_at(&self) -> Timestamp {
         self.expires_at

@@ -280,10 +280,6 @@ impl OwnToken {
         self.token.verified().claims()
     }
 
-    pub fn client_id(&self) -> &str {
-        self.token.client_id()
-    }
-
     pub fn expires_at(&self) -> Timestamp {
         self.token.verified().expires_at()
     }

@@ -24,7 +24,6 @@ pub use ending::Selection;
 pub use listing::SessionSummary;
 pub use record::{Access, ClientOrigin, ClientRef, Session};
 pub use refresh_token::is_refresh_token;
-pub use subject::Subject;
 
 use crate::claims::Sources;
 use crate::clock::Timestamp;

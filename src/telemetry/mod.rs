@@ -13,7 +13,7 @@ mod request;
 mod striped;
 
 pub use audit::Audit;
-pub use log::{Flush, init, reload};
+pub use log::{init, reload};
 pub use once::first_time;
 pub use printable::{is_unprintable, printable};
 pub use refusals::{latest_refusals, refused};

@@ -15,7 +15,7 @@ pub use jsonwebtoken::Algorithm;
 
 pub use jwt::{Expected, Invalid, Unverified, Verified, check_audience, date_claim};
 pub use key_set::KeySet;
-pub use ring::{KeySummary, Keys, Ring};
+pub use ring::{KeySummary, Keys};
 pub use signing::SigningKey;
 pub use strict::{AccessToken, MAX_DELEGATION_DEPTH, MAX_LIFETIME, MAX_SCOPES, scopes_of};
 

@@ -36,10 +36,6 @@ impl AccessToken {
         self.0.text("client_id").unwrap_or_default()
     }
 
-    pub fn claims_admin(&self) -> bool {
-        self.0.claims().get("admin") == Some(&Value::Bool(true))
-    }
-
     pub fn verified(&self) -> &Verified {
         &self.0
     }

@@ -1,7 +1,5 @@
 //! Clients and scopes.
 
-use url::Url;
-
 use super::Review;
 use crate::config::{Client, Grant, Key, Nats, parse_redirect_uri};
 

@@ -14,3 +14,5 @@ pub use nats::{NatsPermissions, token_of};
 pub use permissions::Permissions;
 pub(super) use policies::{Held, Policies};
 pub use rights::Permission;
+#[cfg(test)]
+pub use rights::Right;

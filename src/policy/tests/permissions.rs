@@ -1,7 +1,8 @@
 use serde_json::{Value, json};
 
 use super::{jwt, object, permissions, policy, rules, signed_in};
-use crate::policy::{Kind, Permissions, Right, Values};
+use crate::policy::statements::Right;
+use crate::policy::{Kind, Permissions, Values};
 
 fn with(statements: &[&str], claims: &Value) -> Permissions {
     permissions(&rules(&policy("default", statements)), claims, "default")

@@ -6,7 +6,8 @@ use serde_json::json;
 
 use super::{permissions, policy, rules};
 use crate::config::Effect;
-use crate::policy::{Kind, Permissions, Right};
+use crate::policy::statements::Right;
+use crate::policy::{Kind, Permissions};
 
 #[derive(Clone, Debug)]
 struct Statement {

@@ -115,7 +115,10 @@ impl Place {
 
     async fn wipe(&mut self) {
         match &self.server {
-            Some(server) => server.wipe().await,
+            Some(server) => {
+                let sql = "DROP SCHEMA public CASCADE; CREATE SCHEMA public";
+                server.run(sql, "FLUSHALL").await;
+            }
             None => self.folder = TempDir::new().unwrap(),
         }
     }

@@ -111,7 +111,10 @@ impl Stage {
         let options = ConnectOptions::with_token(hello.into())
             .custom_inbox_prefix(format!("_INBOX_{subject}"))
             .request_timeout(Some(PATIENCE))
-            .event_callback(move |event| std::future::ready(drop(sender.send(event))));
+            .event_callback(move |event| {
+                _ = sender.send(event);
+                async {}
+            });
         let client = options.connect(&self.nats.url).await.ok()?;
         let mut js = jetstream::new(client.clone());
         js.set_timeout(PATIENCE);

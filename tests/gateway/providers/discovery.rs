@@ -148,3 +148,15 @@ async fn calls_go_through_https_proxy() {
     assert_eq!(tunnel.method, "CONNECT");
     assert_eq!(tunnel.header("host"), authority);
 }
+
+#[tokio::test]
+async fn a_provider_on_https_is_believed_only_with_its_root() {
+    let (provider, backend) = (Provider::start_tls(&CA.loopback()), Backend::start());
+    for (config, exit_code) in [("ca_file = 'ca.pem'", 0), ("", 1)] {
+        let gateway = Setup::new(config)
+            .provider(&provider)
+            .backend(&backend)
+            .prepare();
+        gateway.cli(&["check", "--online"]).await.expect(exit_code);
+    }
+}

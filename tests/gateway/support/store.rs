@@ -118,11 +118,6 @@ impl StoreServer {
         self.try_run(self.pick(sql, redis)).await.unwrap()
     }
 
-    pub async fn wipe(&self) {
-        let sql = "DROP SCHEMA public CASCADE; CREATE SCHEMA public";
-        self.run(sql, "FLUSHALL").await;
-    }
-
     /// A file that only the server can read.
     pub fn write(&self, name: &str, content: &str) -> String {
         let path = self.dir.path().join(name);
