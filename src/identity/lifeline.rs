@@ -46,9 +46,9 @@ impl Latest {
 }
 
 impl Lifeline {
-    /// Resolves when the stream must close. With a session that is when the session ends, however
-    /// long ago the token expired; without one, also when the credential expires.
-    pub async fn cut(self) {
+    /// Resolves when the stream must close, with the reason. With a session that is when the session
+    /// ends, however long ago the token expired; without one, also when the credential expires.
+    pub async fn cut(self) -> Refusal {
         let Line { records, .. } = &*self.0;
         let (mut marks, mut until) = (self.0.marks.to_vec(), self.0.first_look());
         loop {
@@ -60,7 +60,7 @@ impl Lifeline {
                 Err(refusal) if refusal.is_fault() && records.watch().is_trusted() => {
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
-                Err(_) => return,
+                Err(refusal) => return refusal,
             }
         }
     }
@@ -76,7 +76,9 @@ impl Line {
     /// What to watch from now on, and until when.
     async fn confirm(&self) -> Result<(Vec<Mark>, Timestamp), Refusal> {
         let gone = || Code::InvalidToken.because("the credential no longer holds");
-        let verifier = self.latest.0.load().upgrade().ok_or_else(gone)?;
+        // A reload may drop the verifier between the load and the upgrade: a fault, so tried again.
+        let replaced = || Code::Unavailable.because("the config is being replaced");
+        let verifier = self.latest.0.load().upgrade().ok_or_else(replaced)?;
         verifier.require_trusted_store()?;
         let (sessions, mut marks) = (&verifier.sessions, vec![verifier.keys.mark()]);
         let live = match &self.ground {
@@ -103,5 +105,25 @@ impl Line {
             return Err(gone());
         }
         Ok((marks, until))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::Clock;
+
+    #[tokio::test]
+    async fn a_verifier_that_a_reload_dropped_is_no_verdict_on_the_credential() {
+        let folder = tempfile::tempdir().unwrap();
+        let records = Records::for_test(folder.path(), &["s"], Clock::default());
+        let line = Line {
+            ground: Ground::Browser("id".into()),
+            marks: Arc::new([]),
+            expires_at: records.now() + Duration::from_mins(1),
+            records,
+            latest: Latest::default(),
+        };
+        assert!(line.confirm().await.unwrap_err().is_fault());
     }
 }

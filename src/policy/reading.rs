@@ -4,6 +4,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
+use url::Url;
 
 /// The decoded segments of a path that starts with a slash.
 pub(super) fn segments(path: &str) -> Vec<Cow<'_, str>> {
@@ -29,6 +30,32 @@ pub(super) fn folded(text: Cow<'_, str>) -> Cow<'_, str> {
     }
     let upper = text.chars().flat_map(char::to_uppercase);
     Cow::Owned(upper.flat_map(char::to_lowercase).collect())
+}
+
+/// What a server might look up for `uri`: the text, what a URL parser makes of it, and that less
+/// each part that servers ignore.
+pub(super) fn loose_uris(uri: &str) -> Vec<String> {
+    // A setter fails only on a URL that cannot have the part.
+    const OMISSIONS: [fn(&mut Url); 4] = [
+        |url| url.set_fragment(None),
+        |url| _ = url.set_password(None).and_then(|()| url.set_username("")),
+        |url| url.set_query(None),
+        |url| {
+            if url.scheme() == "file" {
+                _ = url.set_host(None);
+            }
+        },
+    ];
+    let mut spellings = vec![uri.to_owned()];
+    if let Ok(mut url) = Url::parse(uri) {
+        spellings.push(url.to_string());
+        for omit in OMISSIONS {
+            omit(&mut url);
+            spellings.push(url.to_string());
+            spellings.dedup();
+        }
+    }
+    spellings.iter().map(|it| loose_uri(it)).collect()
 }
 
 /// A URI decoded and folded, with each run of slashes or backslashes as one slash.

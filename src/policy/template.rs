@@ -59,13 +59,18 @@ impl Template {
     }
 
     /// The text with each value passed through `encode`, or `None` when a value is missing.
-    /// The items of an array are joined by commas.
-    pub fn render(&self, values: &Values<'_>, encode: impl Fn(&str) -> String) -> Option<String> {
+    /// The items of an array pass through `encode_item` instead, and are joined by commas.
+    pub fn render(
+        &self,
+        values: &Values<'_>,
+        encode: impl Fn(&str) -> String,
+        encode_item: impl Fn(&str) -> String,
+    ) -> Option<String> {
         let render = |piece: &Piece| match piece {
             Piece::Text(text) => Some(text.clone()),
             Piece::Variable(variable) => match values.claim(variable) {
                 Some(Value::Array(items)) if !items.is_empty() => {
-                    let items = items.iter().map(|item| Some(encode(&scalar(item)?)));
+                    let items = items.iter().map(|item| Some(encode_item(&scalar(item)?)));
                     Some(items.collect::<Option<Vec<_>>>()?.join(","))
                 }
                 _ => values.text(variable).map(|text| encode(&text)),

@@ -17,9 +17,6 @@ use super::{scrub, tether, websocket};
 use crate::identity::Lifeline;
 use crate::refusal::{Code, Refusal};
 
-/// Most responses come sooner than this, and so never pay for watching the lifeline.
-const QUICK: Duration = Duration::from_millis(500);
-
 pub async fn forward(
     mut permit: Permit<'_>,
     link: &Link,
@@ -30,11 +27,13 @@ pub async fn forward(
     let client_side = websocket::take_client_side(&mut visit.head);
     let (body, gauge) = upload::start(body, &route.reserved);
     let request = request_for(&link.backend, &permit, visit, body)?;
-    let mut response = tokio::select! {
+    let answered = tokio::select! {
         biased;
-        sent = link.transport.send(request) => sent.map_err(|error| blame(&error, &gauge))?,
-        refusal = give_up(route.settings.timeout, &gauge, permit.lifeline()) => return Err(refusal),
+        sent = link.transport.send(request) => sent.map_err(|error| blame(&error, &gauge)),
+        refusal = give_up(route.settings.timeout, &gauge, permit.lifeline()) => Err(refusal),
     };
+    gauge.tie_rest(permit.lifeline());
+    let mut response = answered?;
     let lifeline = permit.lifeline().cloned();
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
         return websocket::connect(client_side, response, lifeline, visit.peer.clone());
@@ -43,7 +42,8 @@ pub async fn forward(
     fit_for_client(&link.backend, response.headers_mut());
     match permit.take_exchange() {
         Some(exchange) => {
-            let response = Box::pin(exchange.reply(response.map(Body::new))).await?;
+            let reply = Box::pin(exchange.reply(response.map(Body::new)));
+            let response = tether::unless_cut(lifeline.as_ref(), reply).await?;
             Ok(response.map(|body| tether::tie(body, lifeline)))
         }
         None => Ok(response.map(|body| tether::tie(body, lifeline))),
@@ -93,11 +93,11 @@ fn fit_for_client(backend: &Backend, headers: &mut HeaderMap) {
 /// Resolves when the response is no longer worth waiting for.
 async fn give_up(timeout: Duration, gauge: &Gauge, lifeline: Option<&Lifeline>) -> Refusal {
     let sent_at = Instant::now();
-    sleep_until(sent_at + timeout.min(QUICK)).await;
+    sleep_until(sent_at + timeout.min(tether::QUICK)).await;
     Box::pin(async {
         tokio::select! {
             refusal = overdue(sent_at, timeout, gauge) => refusal,
-            () = tether::cut(lifeline) => Code::InvalidToken.because("the credential has ended"),
+            refusal = tether::cut(lifeline) => refusal,
         }
     })
     .await

@@ -2,6 +2,7 @@
 
 use axum::body::Body;
 use http::header::{AUTHORIZATION, CACHE_CONTROL};
+use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri};
 
 use super::Proxy;
@@ -10,8 +11,9 @@ use super::path::Path;
 use super::peer::X_FORWARDED_HOST;
 use super::permit::Permit;
 use super::ready_headers::{EMAIL, GROUPS, USER, USERNAME};
-use super::route::Route;
+use super::route::{Route, judges_methods};
 use super::routing::no_route;
+use super::scrub::{METHOD_OVERRIDES, PATH_OVERRIDES, reads_as};
 use super::visit::Visit;
 use crate::config::{Authorization, Config, PublicUrl};
 use crate::refusal::{Code, Refusal};
@@ -67,6 +69,7 @@ impl Proxy {
         visit: &mut Visit<'_>,
     ) -> Result<Permit<'a>, Denial> {
         keep_upstream_token(route)?;
+        refuse_overrides(route, &visit.head, &self.domain.config.public_url)?;
         visit.refuse_unforwardable().map_err(forbidden)?;
         route.guard.check_origin(&mut visit.head.headers)?;
         self.identifier.identify(route, visit).await?;
@@ -84,6 +87,26 @@ fn keep_upstream_token(route: &Route) -> Result<(), Refusal> {
         );
     }
     Ok(())
+}
+
+/// The gateway cannot remove these from a request that it does not forward.
+fn refuse_overrides(route: &Route, head: &Parts, public_url: &PublicUrl) -> Result<(), Refusal> {
+    for (name, value) in &head.headers {
+        let is_among = |names: &[&str]| names.iter().any(|it| reads_as(name.as_str(), it));
+        if (is_among(&METHOD_OVERRIDES) && judges_methods(&route.settings))
+            || (is_among(&PATH_OVERRIDES) && !repeats(value, &head.uri, public_url))
+        {
+            let reason = format!("the header {name} could make the app serve another request");
+            return Err(Code::AccessDenied.because(reason));
+        }
+    }
+    Ok(())
+}
+
+/// Some front proxies add an `X-Original-URL` of their own, with or without the origin.
+fn repeats(url: &HeaderValue, asked: &Uri, public_url: &PublicUrl) -> bool {
+    let before = url.as_bytes().strip_suffix(asked.to_string().as_bytes());
+    before.is_some_and(|before| before.is_empty() || before == public_url.origin().as_bytes())
 }
 
 fn asked_about(headers: &HeaderMap, public_url: &PublicUrl) -> Result<(Method, Uri), Refusal> {

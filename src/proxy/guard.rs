@@ -124,15 +124,18 @@ impl Guard {
         let Some((script, presented)) = &standing.lua else {
             return Ok(());
         };
-        let request = policy::Request {
-            method: head.method.as_str(),
-            path: path.as_str(),
-            headers: &head.headers,
-            rpc_method: None,
-            tool: None,
-            arguments: None,
-        };
-        Box::pin(script.run(presented, Some(&request))).await
+        for path in path.readings() {
+            let request = policy::Request {
+                method: head.method.as_str(),
+                path,
+                headers: &head.headers,
+                rpc_method: None,
+                tool: None,
+                arguments: None,
+            };
+            Box::pin(script.run(presented, Some(&request))).await?;
+        }
+        Ok(())
     }
 
     /// Judges a call of `tool` that has no arguments.
@@ -190,12 +193,8 @@ impl Guard {
         if !self.route.enforce_policy {
             return Ok(());
         }
-        let permissions = &standing.permissions;
-        let deny = path
-            .loose_readings()
-            .find_map(|reading| permissions.http_deny(method, reading));
-        deny.unwrap_or_else(|| permissions.http(method, path.as_str()))
-            .require()
+        path.readings()
+            .try_for_each(|reading| standing.permissions.http(method, reading).require())
     }
 }
 
@@ -224,7 +223,7 @@ impl Standing {
             client: self.client.as_deref(),
             actor: self.actor.as_deref(),
             request_id,
-            path: path.as_str(),
+            path,
             scopes: &self.scopes,
             permissions: &self.permissions,
             lua: self

@@ -6,8 +6,11 @@ use std::fmt::Write as _;
 
 use crate::refusal::{Code, Refusal};
 
-/// Bounds the work of listing the loose readings.
 const MAX_LENGTH: usize = 8 * 1024;
+
+/// Anyone can have a path's readings listed, and each is kept and judged.
+const MAX_READINGS: usize = 32;
+const MAX_SIZE_OF_READINGS: usize = 64 * 1024;
 
 /// A normalised path (RFC 3986 §6.2.2), of which no loose reading has a dot segment.
 #[derive(Clone, Debug)]
@@ -32,7 +35,7 @@ impl<'a> Path<'a> {
             });
         }
         let normal = resolve_dot_segments(&normalise_escapes(raw)?);
-        let loose = loose_readings(&normal);
+        let loose = loose_readings(&normal)?;
         if loose.iter().any(|path| path.split('/').any(is_dot_segment)) {
             return Err(malformed("the path hides a dot segment"));
         }
@@ -46,17 +49,19 @@ impl<'a> Path<'a> {
         &self.normal
     }
 
-    /// What else a backend might take this path for, letter case aside. Most paths have none.
-    pub fn loose_readings(&self) -> impl Iterator<Item = &str> {
-        self.loose.iter().map(String::as_str)
+    /// The path itself, then what else a backend might take it for, letter case aside. Most paths
+    /// have one reading.
+    pub fn readings(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(self.as_str()).chain(self.loose.iter().map(String::as_str))
     }
 
     /// The part under `base`, which is empty or a path with no trailing slash.
     pub fn under(&self, base: &str) -> Option<Path<'_>> {
         let within = |path| strip_segments(path, base).map(or_root);
         let loose = self
-            .loose_readings()
-            .map(|path| Some(within(path)?.to_owned()));
+            .loose
+            .iter()
+            .map(|path| Some(within(path.as_str())?.to_owned()));
         Some(Path {
             normal: Cow::Borrowed(within(&self.normal)?),
             loose: loose.collect::<Option<_>>()?,
@@ -166,16 +171,22 @@ const LIBERTIES: [fn(&str) -> String; 8] = [
 ];
 
 /// The result of each choice among the liberties, less the path itself.
-fn loose_readings(normal: &str) -> Vec<String> {
+fn loose_readings(normal: &str) -> Result<Vec<String>, Refusal> {
     let mut readings = vec![normal.to_owned()];
     for liberty in LIBERTIES {
         let taken: Vec<String> = readings.iter().map(|path| liberty(path)).collect();
         readings.extend(taken);
         readings.sort_unstable();
         readings.dedup();
+        let size: usize = readings.iter().map(String::len).sum();
+        if readings.len() > MAX_READINGS || size > MAX_SIZE_OF_READINGS {
+            return Err(malformed(
+                "the path has more readings than the limit of 32, or 64 KiB in all",
+            ));
+        }
     }
     readings.retain(|reading| reading != normal);
-    readings
+    Ok(readings)
 }
 
 fn drop_parameters(path: &str) -> String {

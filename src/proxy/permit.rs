@@ -1,6 +1,7 @@
 //! Proof that a request passed every rule of its route. Nothing is forwarded or vouched for
 //! without one, and only this file makes one.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -12,6 +13,7 @@ use super::identify::{Known, missing_credential};
 use super::mcp::{Denial, Exchange};
 use super::path::Path;
 use super::route::Route;
+use super::tether;
 use super::visit::Visit;
 use crate::config::Authorization;
 use crate::identity::Lifeline;
@@ -35,16 +37,11 @@ impl<'a> Permit<'a> {
         let known = visit.known.clone();
         let (body, exchange) = match standing(route, known.as_deref())? {
             Some(standing) => {
-                route
-                    .guard
-                    .judge(
-                        standing,
-                        visit.caller.request_id,
-                        path,
-                        &mut visit.head,
-                        body,
-                    )
-                    .await?
+                let id = visit.caller.request_id;
+                let judging = pin!(route.guard.judge(standing, id, path, &mut visit.head, body));
+                // A body may take minutes to come, and the credential must still hold then.
+                let lifeline = known.as_ref().map(|known| &known.lifeline);
+                tether::unless_cut(lifeline, judging).await?
             }
             None => (body, None),
         };

@@ -90,7 +90,7 @@ impl ReadyHeaders {
             .flat_map(|rules| &rules.headers)
         {
             if let Ok(name) = name.parse() {
-                self.add(name, template.render(values, encode));
+                self.add(name, template.render(values, encode, encode_item));
             }
         }
     }
@@ -105,7 +105,7 @@ impl ReadyHeaders {
 
 /// All or none: a list that was cut short could lack a role by which the backend denies.
 fn groups(roles: &[&str], subject: &str) -> Option<String> {
-    let encoded: Vec<_> = roles.iter().map(|role| encode_in(IN_LIST, role)).collect();
+    let encoded: Vec<_> = roles.iter().map(|role| encode_item(role)).collect();
     let list = encoded.join(",");
     if list.len() <= MAX_GROUPS_SIZE {
         return Some(list);
@@ -122,6 +122,10 @@ fn groups(roles: &[&str], subject: &str) -> Option<String> {
 
 fn encode(text: &str) -> String {
     encode_in(IN_TEXT, text)
+}
+
+fn encode_item(text: &str) -> String {
+    encode_in(IN_LIST, text)
 }
 
 /// Spaces at either end are encoded too: HTTP drops them, and `admin ` is not `admin`.

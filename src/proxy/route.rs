@@ -67,11 +67,16 @@ impl Route {
     }
 }
 
+pub fn judges_methods(route: &config::Route) -> bool {
+    route.enforce_policy || route.lua.is_some()
+}
+
 /// Routes often share a backend, which cannot tell through which of them a header came.
 fn reserved(config: &Config, route: &config::Route) -> Reserved {
     let configured = config.routes.iter().flat_map(|route| route.headers.keys());
     let configured = configured.filter(|name| !name.eq_ignore_ascii_case("host"));
-    let judges_methods = route.enforce_policy || route.lua.is_some();
-    let overrides = METHOD_OVERRIDES.into_iter().filter(|_| judges_methods);
+    let overrides = METHOD_OVERRIDES
+        .into_iter()
+        .filter(|_| judges_methods(route));
     Reserved::with(configured.map(String::as_str).chain(overrides))
 }

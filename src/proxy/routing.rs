@@ -31,7 +31,7 @@ impl<R> Routes<R> {
             .iter()
             .find(|(prefix, _)| strip_segments(path.as_str(), prefix).is_some())
             .ok_or_else(no_route)?;
-        let mut readings = std::iter::once(path.as_str()).chain(path.loose_readings());
+        let mut readings = path.readings();
         if readings.all(|reading| self.prefix_in_any_case(reading) == Some(prefix)) {
             Ok(route)
         } else {

@@ -23,7 +23,7 @@ static HOP_BY_HOP: [HeaderName; 9] = [
     UPGRADE,
 ];
 
-const RESERVED: [&str; 16] = [
+const RESERVED: [&str; 14] = [
     // The gateway sets these.
     "authorization",
     "x-forwarded-user",
@@ -38,13 +38,13 @@ const RESERVED: [&str; 16] = [
     "forwarded",
     "x-real-ip",
     "x-forwarded-access-token",
-    // These would make some backends serve another path than the one that was authorized.
-    "x-original-url",
-    "x-rewrite-url",
     "x-forwarded-uri",
     // CGI turns this into `HTTP_PROXY`.
     "proxy",
 ];
+
+/// These would make some backends serve another path than the one that was authorized.
+pub const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
 /// These would make some backends run another method than the one that was authorized.
 pub const METHOD_OVERRIDES: [&str; 3] = [
@@ -66,14 +66,20 @@ impl Reserved {
     pub fn remove_from(&self, headers: &mut HeaderMap, is_from_trusted_proxy: bool) {
         remove_where(headers, |name| {
             let name = name.as_str();
-            let is = |reserved: &str| name.len() == reserved.len() && begins(name, reserved);
+            let is = |reserved: &str| reads_as(name, reserved);
             RESERVED.into_iter().any(is)
+                || PATH_OVERRIDES.into_iter().any(is)
                 || self.0.iter().map(String::as_str).any(is)
                 || begins(name, "x-auth-request-")
                 || (!is_from_trusted_proxy && begins(name, "x-forwarded-"))
         });
         remove_own_cookies(headers);
     }
+}
+
+/// Whether a server could take the header `name` for `other`.
+pub fn reads_as(name: &str, other: &str) -> bool {
+    name.len() == other.len() && begins(name, other)
 }
 
 /// Servers that turn headers into variables read `_`, `.` and the like as `-`.

@@ -1,7 +1,8 @@
-//! Breaks off a response's body when its identity's lifeline is cut.
+//! Breaks off a wait, or a response's body, when its identity's lifeline is cut.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use axum::BoxError;
 use axum::body::Body;
@@ -11,6 +12,10 @@ use futures_util::future::BoxFuture;
 use hyper::body::{Body as HttpBody, Frame, SizeHint};
 
 use crate::identity::Lifeline;
+use crate::refusal::Refusal;
+
+/// Most waits are shorter than this, and so never pay for watching the lifeline.
+pub const QUICK: Duration = Duration::from_millis(500);
 
 struct Tethered<B> {
     body: B,
@@ -30,8 +35,24 @@ where
     })
 }
 
+/// For a wait whose length the client or the backend chooses.
+pub async fn unless_cut<T, E: From<Refusal>>(
+    lifeline: Option<&Lifeline>,
+    wait: impl Future<Output = Result<T, E>> + Unpin,
+) -> Result<T, E> {
+    let watch = async {
+        tokio::time::sleep(QUICK).await;
+        Box::pin(cut(lifeline)).await
+    };
+    tokio::select! {
+        biased;
+        outcome = wait => outcome,
+        refusal = watch => Err(refusal.into()),
+    }
+}
+
 /// With no lifeline, as on a public route, this never resolves.
-pub async fn cut(lifeline: Option<&Lifeline>) {
+pub async fn cut(lifeline: Option<&Lifeline>) -> Refusal {
     match lifeline {
         Some(lifeline) => lifeline.clone().cut().await,
         None => std::future::pending().await,
@@ -54,7 +75,7 @@ where
             return polled.map_err(Into::into);
         }
         if let Some(lifeline) = self.unwatched.take() {
-            self.cut = Some(lifeline.cut().boxed());
+            self.cut = Some(lifeline.cut().map(drop).boxed());
         }
         if self
             .cut

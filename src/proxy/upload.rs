@@ -1,20 +1,30 @@
 //! A request's body on its way to the backend, and how far it has come.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Poll};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
 
 use axum::body::Body;
 use bytes::Bytes;
 use hyper::body::{Body as _, Frame, SizeHint};
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::scrub::Reserved;
+use crate::identity::Lifeline;
 
 struct Upload {
     body: Body,
     reserved: Reserved,
-    progress: Arc<Mutex<Progress>>,
+    state: Arc<Mutex<State>>,
+}
+
+struct State {
+    progress: Progress,
+    is_cut: bool,
+    /// Of the task that waits for the next piece.
+    reader: Option<Waker>,
+    watch: Option<AbortOnDropHandle<()>>,
 }
 
 #[derive(Clone, Copy)]
@@ -27,41 +37,65 @@ pub struct Progress {
 }
 
 /// A view of an upload's progress.
-pub struct Gauge(Option<Arc<Mutex<Progress>>>);
+pub struct Gauge(Option<Arc<Mutex<State>>>);
 
 /// Passes `body` on with no reserved header among its trailers.
 pub fn start(body: Body, reserved: &Reserved) -> (Body, Gauge) {
     if body.is_end_stream() {
         return (Body::empty(), Gauge(None));
     }
-    let progress = Arc::new(Mutex::new(Progress {
-        at: Instant::now(),
-        is_up_to_client: false,
-        is_broken: false,
+    let state = Arc::new(Mutex::new(State {
+        progress: Progress {
+            at: Instant::now(),
+            is_up_to_client: false,
+            is_broken: false,
+        },
+        is_cut: false,
+        reader: None,
+        watch: None,
     }));
     let upload = Upload {
         body,
         reserved: reserved.clone(),
-        progress: progress.clone(),
+        state: state.clone(),
     };
-    (Body::new(upload), Gauge(Some(progress)))
+    (Body::new(upload), Gauge(Some(state)))
 }
 
 impl Gauge {
     /// None for a request with no body.
     pub fn read(&self) -> Option<Progress> {
-        Some(
-            *self
-                .0
-                .as_ref()?
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner),
-        )
+        Some(lock(self.0.as_ref()?).progress)
+    }
+
+    /// An upload that outlasts the wait for the response ends when `lifeline` is cut. The response's
+    /// tether cannot see to that: the response may be over, or its client may not be reading it.
+    pub fn tie_rest(self, lifeline: Option<&Lifeline>) {
+        let under_way = self.0.filter(|state| Arc::strong_count(state) > 1);
+        let Some((state, lifeline)) = under_way.zip(lifeline) else {
+            return;
+        };
+        let (watched, lifeline) = (Arc::downgrade(&state), lifeline.clone());
+        let watch = tokio::spawn(async move {
+            lifeline.cut().await;
+            if let Some(state) = watched.upgrade() {
+                let mut state = lock(&state);
+                state.is_cut = true;
+                if let Some(reader) = state.reader.take() {
+                    reader.wake();
+                }
+            }
+        });
+        lock(&state).watch = Some(AbortOnDropHandle::new(watch));
     }
 
     pub fn is_up_to_client(&self) -> bool {
         self.read().is_some_and(|progress| progress.is_up_to_client)
     }
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl hyper::body::Body for Upload {
@@ -73,7 +107,14 @@ impl hyper::body::Body for Upload {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let mut polled = Pin::new(&mut self.body).poll_frame(context);
-        let mut progress = self.progress.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = lock(&self.state);
+        if state.is_cut {
+            return Poll::Ready(Some(Err(axum::Error::new("the credential has ended"))));
+        }
+        if polled.is_pending() {
+            state.reader = Some(context.waker().clone());
+        }
+        let progress = &mut state.progress;
         progress.is_up_to_client = polled.is_pending();
         progress.is_broken |= matches!(polled, Poll::Ready(Some(Err(_))));
         if let Poll::Ready(Some(Ok(frame))) = &mut polled {

@@ -52,7 +52,7 @@ pub fn connect<B>(
     tokio::spawn(async move {
         tokio::select! {
             _ = relay(client, backend) => {}
-            () = tether::cut(lifeline.as_ref()) => {}
+            _ = tether::cut(lifeline.as_ref()) => {}
         }
         // Until here the connection counts as open.
         drop(peer);

@@ -93,6 +93,10 @@ impl Endpoints {
         match endpoint.kind {
             Kind::Health => Ok(plain(StatusCode::OK, "ok\n")),
             Kind::Readiness => Ok(self.readiness()),
+            // A front proxy hides this path by its own reading of it, which may not be ours.
+            Kind::ForwardAuth if visit.head.uri.path() != endpoint.path => {
+                Err(Code::NotFound.because("there is nothing at this path"))
+            }
             Kind::ForwardAuth => proxy.forward_auth(visit).await,
             Kind::Document => self.call_oauth(&endpoint.path, visit, body).await,
             Kind::OAuth => {

@@ -28,8 +28,10 @@ impl Gateway {
         let domain = Domain::new(config.clone(), &self.lasting).await?;
         let front = Front::new(domain.clone(), self.workers.count(), self.draining.clone());
 
-        self.current.store(front.into());
+        // Open streams look to the old verifier until the new one is active.
+        let old = self.current.swap(front.into());
         domain.activate();
+        drop(old);
         self.terms.store(terms.into());
         self.certificate = certificate;
         telemetry::reload(&config.log);

@@ -2,6 +2,7 @@
 // docs/browser-apps.md, with only addresses and the certificate changed.
 import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
+import { get } from "node:https";
 import { join } from "node:path";
 import { test } from "node:test";
 import { decodeJwt } from "jose";
@@ -46,12 +47,14 @@ for (const [front, { url, provider }] of Object.entries(sites)) {
   test(`${front}: identity headers from the client never arrive, even where the true value is empty`, async () => {
     provider.people.bob.groups = [];
     const page = await signedIn("bob");
-    const claimed = { "x-auth-request-user": "ann", "x-auth-request-groups": "admins" };
+    const username = "x-auth-request-preferred-username";
+    const claimed = { "x-auth-request-user": "ann", "x-auth-request-groups": "admins", [username]: "ann" };
 
     const { headers } = await (await page.request.get(url, { headers: claimed })).json();
 
     assert.equal(headers["x-auth-request-user"], "bob");
     assert.equal(headers["x-auth-request-groups"] ?? "", "");
+    assert.notEqual(headers[username], "ann");
   });
 
   test(`${front}: a call with no credential or a bad one gets 401, and does not reach the app`, async () => {
@@ -71,11 +74,14 @@ for (const [front, { url, provider }] of Object.entries(sites)) {
   });
 
   test(`${front}: a visitor cannot get the app's credential from /oauth/auth`, async () => {
-    const { request } = await signedIn("ann");
-    const headers = { "x-forwarded-method": "GET", "x-forwarded-uri": "/" };
-    for (const path of ["/oauth/auth", "/oauth/%61uth", "/oauth/auth/", "/oauth//auth"]) {
-      const response = await request.get(url + path, { headers, maxRedirects: 0 });
-      assert.equal(response.headers().authorization, undefined, path);
+    const cookies = await (await signedIn("ann")).context().cookies(url);
+    const cookie = cookies.map(({ name, value }) => `${name}=${value}`).join("; ");
+    const headers = { cookie, "x-forwarded-method": "GET", "x-forwarded-uri": "/" };
+    for (const path of ["/oauth/auth", "/oauth/%61uth", "/oauth/auth/", "/oauth//auth", "/oauth/a%2Fb/../auth"]) {
+      // A browser would resolve the dot segment before sending.
+      const options = { path, headers, agent: false, rejectUnauthorized: false };
+      const response = await new Promise((resolve, reject) => get(url, options, resolve).on("error", reject));
+      assert.equal(response.resume().headers.authorization, undefined, path);
     }
   });
 

@@ -64,7 +64,8 @@ impl People {
             .map_err(|reason| NotAdmitted::new(claims, reason))
     }
 
-    /// A machine's token may have no subject but its `client_id`.
+    /// A machine's token may have no subject but its `client_id`. A person's has a `sub` of its own,
+    /// and must not fall back: all the client's users would be one subject.
     pub fn admit_issuer(
         &self,
         name: &str,
@@ -75,11 +76,10 @@ impl People {
             .issuers
             .get(name)
             .ok_or("the issuer is no longer configured");
-        let id = |source: &Source| {
-            claims
-                .get(&source.subject_claim)
-                .or(claims.named("client_id"))
-        };
+        let machine = claims
+            .named("client_id")
+            .filter(|&client| claims.named("sub").is_none_or(|sub| sub == client));
+        let id = |source: &Source| claims.get(&source.subject_claim).or(machine);
         source
             .and_then(|source| self.admit(source, id(source), claims, filter))
             .map_err(|reason| NotAdmitted::new(claims, reason))

@@ -11,7 +11,7 @@ use super::nats::NatsPermissions;
 use super::policies::{Clause, Held, Policies, Policy};
 use super::rights::{self, Right};
 use crate::config::Effect;
-use crate::policy::reading::{folded, has_dot_segment, loose_uri, segments};
+use crate::policy::reading::{folded, has_dot_segment, loose_uris, segments};
 use crate::policy::template::{Values, Variable};
 
 /// Small enough to cache with each identity: only the entries that had variables are its own.
@@ -68,12 +68,6 @@ impl Permissions {
         let action = Actions::of_method(method, Effect::Allow);
         let allow = self.find((Kind::Http, Effect::Allow), action, &segments);
         decide(self.find_http_deny(method, segments).or(allow))
-    }
-
-    /// The deny that one of a backend's loose readings of a path meets, whatever its letter case.
-    pub fn http_deny(&self, method: &str, reading: &str) -> Option<Decision<'_>> {
-        self.find_http_deny(method, segments(reading))
-            .map(Decision::By)
     }
 
     /// Whether to call a tool, get a prompt, or read, subscribe to or complete a resource.
@@ -161,7 +155,12 @@ impl Permissions {
             return Decision::DotSegments;
         }
         let find = |effect, name: &str| self.find((kind, effect), action, &[name]);
-        let loose_deny = || is_uri.then(|| find(Effect::Deny, &loose_uri(name)))?;
+        let loose_deny = || {
+            let readings = is_uri.then(|| loose_uris(name))?;
+            readings
+                .iter()
+                .find_map(|reading| find(Effect::Deny, reading))
+        };
         decide(
             find(Effect::Deny, name)
                 .or_else(loose_deny)

@@ -2,6 +2,7 @@ use serde_json::{Value, json};
 
 use super::{admit, object, rules, signed_in};
 use crate::claims::Sources;
+use crate::policy::Principal;
 
 const OTHERS: &str = "
 role_prefix = ''
@@ -187,6 +188,29 @@ fn only_an_issuer_falls_back_on_the_client_id() {
         "partner:svc"
     );
     assert!(rules.admit_upstream("corp", &machine).is_err());
+}
+
+#[test]
+fn a_person_who_lacks_the_subject_claim_does_not_become_their_client() {
+    let rules = rules(&OTHERS.replace("audience =", "subject_claim = 'oid'\naudience ="));
+    for (claims, expected) in [
+        (
+            json!({"client_id": "app", "sub": "ann", "oid": "1"}),
+            Some("partner:1"),
+        ),
+        (
+            json!({"client_id": "app", "sub": "app"}),
+            Some("partner:app"),
+        ),
+        (json!({"client_id": "app", "sub": "ann"}), None),
+    ] {
+        let admitted = rules.admit_issuer("partner", &Sources::of_access_token(object(&claims)));
+        assert_eq!(
+            admitted.ok().as_ref().map(Principal::subject),
+            expected,
+            "{claims}"
+        );
+    }
 }
 
 #[test]

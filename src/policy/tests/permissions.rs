@@ -84,10 +84,9 @@ fn a_deny_beats_an_allow_however_the_request_is_spelled() {
                 .description
                 .contains("default")
         );
-        assert!(permissions.http_deny(method, path).is_some());
     }
     assert!(permissions.http("GET", "/a/Secret").is_allowed());
-    assert!(permissions.http_deny("DELETE", "/a/Secret/b").is_none());
+    assert!(permissions.http("DELETE", "/a/Secret/b").is_allowed());
 }
 
 #[test]
@@ -256,7 +255,7 @@ fn a_header_has_its_values_encoded_or_is_left_out() {
     let claims = json!({"tenant": "t", "groups": ["a", "b"], "deep": [{}]});
     for (text, expected) in [
         ("{{ user.id }}/{{ claims.tenant }}", Some("<ann>/<t>")),
-        ("{{ claims.groups }}", Some("<a>,<b>")),
+        ("{{ claims.groups }}", Some("[a],[b]")),
         ("{{ claims.deep }}", None),
         ("x{{ claims.hidden }}", None),
         ("{{ user.attr.hidden }}", Some("<1>")),
@@ -272,9 +271,11 @@ fn a_header_has_its_values_encoded_or_is_left_out() {
             claims: Some(&claims),
             ..Values::of(&ann, &presented, "default")
         };
-        let rendered = rules.route("/").unwrap().headers[0]
-            .1
-            .render(&values, |text| format!("<{text}>"));
+        let rendered = rules.route("/").unwrap().headers[0].1.render(
+            &values,
+            |text| format!("<{text}>"),
+            |item| format!("[{item}]"),
+        );
         assert_eq!(rendered.as_deref(), expected, "{text}");
     }
 }

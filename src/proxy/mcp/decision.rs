@@ -9,6 +9,7 @@ use super::denial::Denial;
 use super::message::{Intent, Message, Messages};
 use crate::config;
 use crate::policy::{self, Glob, Permissions, Presented, Script};
+use crate::proxy::path::Path;
 use crate::refusal::{Code, Refusal};
 use crate::telemetry::{Audit, RequestId};
 
@@ -18,8 +19,8 @@ pub struct Caller<'a> {
     pub client: Option<&'a str>,
     pub actor: Option<&'a str>,
     pub request_id: RequestId,
-    /// Normalised, and under `public_url`.
-    pub path: &'a str,
+    /// Under `public_url`.
+    pub path: &'a Path<'a>,
     /// With those that they imply.
     pub scopes: &'a [String],
     pub permissions: &'a Arc<Permissions>,
@@ -143,7 +144,7 @@ impl Caller<'_> {
                 .client(self.client)
                 .actor(self.actor);
             audit
-                .field("path", self.path)
+                .field("path", self.path.as_str())
                 .field("tool", shortened(tool))
                 .record();
         }
@@ -153,14 +154,17 @@ impl Caller<'_> {
         let Some((script, presented)) = self.lua else {
             return Ok(());
         };
-        let request = policy::Request {
-            method: head.method.as_str(),
-            path: self.path,
-            headers: &head.headers,
-            rpc_method: message.and_then(|message| message.method.as_deref()),
-            tool: message.and_then(Message::tool),
-            arguments: message.and_then(|message| message.arguments.as_ref()),
-        };
-        script.run(presented, Some(&request)).await
+        for path in self.path.readings() {
+            let request = policy::Request {
+                method: head.method.as_str(),
+                path,
+                headers: &head.headers,
+                rpc_method: message.and_then(|message| message.method.as_deref()),
+                tool: message.and_then(Message::tool),
+                arguments: message.and_then(|message| message.arguments.as_ref()),
+            };
+            script.run(presented, Some(&request)).await?;
+        }
+        Ok(())
     }
 }

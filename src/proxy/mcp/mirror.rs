@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::binding::SESSION_ID;
 use super::denial::Denial;
 use super::message::{Intent, Message, Messages};
+use crate::proxy::scrub;
 
 static METHOD: HeaderName = HeaderName::from_static("mcp-method");
 static NAME: HeaderName = HeaderName::from_static("mcp-name");
@@ -22,15 +23,14 @@ pub fn check(headers: &HeaderMap, messages: &Messages) -> Result<(), Denial> {
     }
 }
 
-/// CGI and WSGI servers take `Mcp_Session_Id` for `Mcp-Session-Id`.
+/// CGI and WSGI servers take `Mcp_Session_Id`, and PHP also `Mcp.Session.Id`, for `Mcp-Session-Id`.
 pub fn remove_lookalikes(headers: &mut HeaderMap) {
     let is_lookalike = |name: &&HeaderName| {
         let name = name.as_str();
-        name.starts_with("mcp")
-            && name.contains('_')
-            && [&SESSION_ID, &METHOD, &NAME]
-                .iter()
-                .any(|real| *real == &*name.replace('_', "-"))
+        [&SESSION_ID, &METHOD, &NAME]
+            .into_iter()
+            .map(HeaderName::as_str)
+            .any(|real| name != real && scrub::reads_as(name, real))
     };
     for name in headers
         .keys()

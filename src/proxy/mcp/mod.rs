@@ -147,7 +147,7 @@ impl Mcp {
         body: Body,
         is_to_endpoint: bool,
     ) -> Result<(Body, Messages), Denial> {
-        let is_transport = self.is_transport(&head.method, caller.path, is_to_endpoint);
+        let is_transport = self.is_transport(&head.method, caller.path.as_str(), is_to_endpoint);
         if is_transport {
             self.rules.admit_to_transport(caller)?;
         } else {

@@ -41,7 +41,7 @@ impl Exchange {
             site: mcp.site.clone(),
             subject: caller.subject.into(),
             session,
-            get_path: (head.method == Method::GET).then(|| caller.path.into()),
+            get_path: (head.method == Method::GET).then(|| caller.path.as_str().into()),
             permissions: mcp.rules.enforce_policy.then(|| caller.permissions.clone()),
             may_deny_calls: mcp.needs_body(),
             messages: Messages::default(),

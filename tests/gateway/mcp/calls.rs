@@ -254,3 +254,39 @@ async fn a_routes_lua_judges_the_arguments_of_each_call() {
     site.call("GET", "/mcp").await.expect(200);
     assert_eq!(site.forwarded(), 2);
 }
+
+#[tokio::test]
+async fn a_deny_holds_for_a_uri_as_a_url_parser_reads_it() {
+    let site = Site::start(
+        r#"
+        routes = [{ path = "/mcp", kind = "mcp", backend = "{backend}", enforce_policy = true }]
+        bindings = [{ role = "default", policies = ["most"] }]
+        [[policies]]
+        id = "most"
+        statements = [
+            { effect = "allow", actions = ["mcp.use"], resources = ["resource:*"] },
+            { effect = "deny", actions = ["mcp.use"], resources = ["resource:file:///secret/*", "resource:https://h.test/key"] },
+        ]"#,
+    )
+    .await;
+    let read = |uri: &str| site.send(&request("resources/read", &json!({"uri": uri})));
+    for uri in [
+        "file://localhost/secret/a",
+        "file://elsewhere/secret/a",
+        "file:secret/a",
+        "https://h.test:443/key",
+        "https:h.test/key",
+        "https://ann:word@h.test/key",
+        "https://h.test/key?a#b",
+    ] {
+        expect_denied(&read(uri).await);
+    }
+    for uri in [
+        "file://localhost/open/a",
+        "https://h.test:8443/key",
+        "no URL",
+    ] {
+        read(uri).await.expect(200);
+    }
+    assert_eq!(site.forwarded(), 3);
+}

@@ -66,11 +66,13 @@ async fn a_session_belongs_to_one_subject_and_route_across_refreshes_and_restart
 #[tokio::test]
 async fn another_spelling_of_the_session_header_does_not_reach_the_backend() {
     let site = Site::start("").await;
-    site.send(&tool_call("any"))
-        .header("mcp_session-id", "s1")
-        .await
-        .expect(200);
-    assert_eq!(site.world.backend.last("/mcp").header("mcp_session-id"), "");
+    for name in ["mcp_session-id", "mcp.session.id", "mcp~method"] {
+        site.send(&tool_call("any"))
+            .header(name, "s1")
+            .await
+            .expect(200);
+        assert_eq!(site.world.backend.last("/mcp").header(name), "", "{name}");
+    }
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! `/oauth/auth`, as a front proxy calls it.
 
+use super::raw::Wire;
 use super::web::signed_in;
 use crate::support::*;
 
@@ -182,4 +183,43 @@ async fn a_browser_is_sent_to_sign_in_and_its_cookie_then_counts() {
         .header("sec-fetch-site", "cross-site")
         .await
         .expect(403);
+}
+
+#[tokio::test]
+async fn no_other_spelling_of_the_path_gives_a_decision() {
+    let world = World::start(ASKED).await;
+    let asking = "X-Forwarded-Method: GET\r\nX-Forwarded-Uri: /open\r\n";
+    for (path, status) in [
+        ("/oauth/auth", 200),
+        ("/oauth/a%2Fb/../auth", 404),
+        ("/oauth/./auth", 404),
+        ("/oauth/%61uth", 404),
+    ] {
+        let mut wire = Wire::ask(&world.gateway, &format!("GET {path}"), asking).await;
+        assert_eq!(wire.status().await, status, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_overrides_its_method_or_path_is_not_vouched_for() {
+    let world = World::start(ASKED).await;
+    let token = world.sign_in().await.1.access;
+    let own_url = world.gateway.public("/open?a=1");
+    for (uri, name, value, status) in [
+        ("/api", "x-http-method-override", "DELETE", 403),
+        ("/api", "x_method_override", "DELETE", 403),
+        ("/open", "x-http-method-override", "DELETE", 200),
+        ("/open", "x-original-url", "/api", 403),
+        ("/open", "x-original-url", "/api/open", 403),
+        ("/open", "x_rewrite_url", "/api", 403),
+        ("/open?a=1", "x-original-url", "/open?a=1", 200),
+        ("/open?a=1", "x-original-url", &own_url, 200),
+    ] {
+        let call = ask(&world.gateway, "POST", uri).bearer(&token);
+        assert_eq!(
+            call.header(name, value).await.status,
+            status,
+            "{name}: {value}"
+        );
+    }
 }

@@ -226,3 +226,21 @@ async fn a_listed_origin_gets_preflights_and_can_read_refusals() {
     );
     assert_eq!(world.backend.calls(ANY_PATH), 0);
 }
+
+#[tokio::test]
+async fn a_comma_in_a_list_item_does_not_make_two_items() {
+    let world = World::start(
+        r#"
+        [[routes]]
+        path = "/api"
+        backend = "{backend}"
+        headers = { X-Teams = "{{ user.attr.teams }}", X-Name = "{{ claims.name }}" }"#,
+    )
+    .await;
+    let claims = json!({"teams": ["x,admin", "y"], "name": "Lee, Ann"});
+    world.provider.sign_in_as("ann", &claims);
+    world.api(&world.sign_in().await.1.access).await.expect(200);
+    let seen = world.backend.last("/api");
+    assert_eq!(seen.header("x-teams"), "x%2Cadmin,y");
+    assert_eq!(seen.header("x-name"), "Lee, Ann");
+}

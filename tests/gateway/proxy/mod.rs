@@ -2,6 +2,7 @@
 
 mod authorization;
 mod bad_input;
+mod endings;
 mod forward_auth;
 mod headers;
 mod lifecycle;

@@ -85,6 +85,72 @@ async fn no_reading_of_a_path_gets_round_a_deny() {
 }
 
 #[tokio::test]
+async fn no_reading_of_a_path_leaves_an_allow() {
+    let world = World::start(
+        r#"
+        routes = [{ path = "/", backend = "{backend}", enforce_policy = true }]
+        bindings = [{ role = "default", policies = ["some"] }]
+        [[policies]]
+        id = "some"
+        [[policies.statements]]
+        effect = "allow"
+        actions = ["http.*"]
+        resources = ["http:/docs/*", "http:/files/*.pdf", "http:/a/*/b", "http:/projects/**"]"#,
+    )
+    .await;
+    let bearer = format!(
+        "Authorization: Bearer {}\r\n",
+        world.sign_in().await.1.access
+    );
+    for (path, status) in [
+        ("/docs/1;v=2", 200),
+        ("/docs/ann%40example.com", 200),
+        ("/projects/group%2Fproject", 200),
+        ("/docs/1%2Fdelete", 403),
+        ("/docs/1\\delete", 403),
+        ("/files/secret.txt;.pdf", 403),
+        ("/a/;x/b", 403),
+    ] {
+        let mut wire = Wire::ask(&world.gateway, &format!("GET {path}"), &bearer).await;
+        assert_eq!(wire.status().await, status, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_routes_script_judges_each_reading_of_the_path() {
+    let script = "if request.path:find('^/%a+/admin') then reject('closed') end";
+    let config = r#"routes = [
+        { path = "/api", backend = "{backend}", lua = "{script}" },
+        { path = "/mcp", backend = "{backend}", lua = "{script}", kind = "mcp" },
+    ]"#;
+    let world = World::with(Setup::new(config).var("script", script)).await;
+    let token = world.sign_in().await.1.access;
+    for route in ["/api", "/mcp"] {
+        for (rest, status) in [("//other", 200), ("//admin", 403), ("/;x/admin", 403)] {
+            let path = [route, rest].concat();
+            assert_eq!(world.gateway.status(&path, &token).await, status, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_paths_readings_are_limited_in_number_and_size() {
+    let world = World::start(ROUTES).await;
+    let long = "/a".repeat(4000);
+    for (rest, status) in [
+        (format!("{long}/b%2Fc%40d"), 200),
+        ("/b%2Fc%40d//e;f".into(), 200),
+        (format!("{long}/b%2Fc%40d//e;f"), 400),
+        ("/b%2Fc%40d//e;f/g%5Ch%C5%BF".into(), 400),
+    ] {
+        let reply = world.gateway.get(&format!("/open{rest}")).await;
+        if reply.expect(status).status == 400 {
+            reply.expect_text("readings");
+        }
+    }
+}
+
+#[tokio::test]
 async fn routes_lie_under_the_public_path_and_map_to_the_backends() {
     let world = World::start(
         r#"
