@@ -9,7 +9,9 @@ use super::Verifier;
 use super::issuers::Vouched;
 use super::own::Ties;
 use crate::clock::Timestamp;
+use crate::policy::Principal;
 use crate::refusal::{Code, Refusal};
+use crate::seal::digest;
 use crate::store::{Kind, Mark, Records};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -19,6 +21,8 @@ pub struct Lifeline(pub(super) Arc<Line>);
 
 pub struct Line {
     pub(super) ground: Ground,
+    /// A digest of the roles that the stream was let in with.
+    pub(super) roles: String,
     pub(super) marks: Arc<[Mark]>,
     pub(super) expires_at: Timestamp,
     pub(super) records: Records,
@@ -100,12 +104,29 @@ impl Line {
                 None
             }
         };
+        if live
+            .as_ref()
+            .is_some_and(|live| digest_of_roles(&live.principal) != self.roles)
+        {
+            return Err(Code::InvalidToken.because("the person's roles have changed"));
+        }
         let until = live.map_or(self.expires_at, |live| sessions.end_of(&live.session));
         if until <= self.records.now() {
             return Err(gone());
         }
         Ok((marks, until))
     }
+}
+
+pub fn digest_of_roles(principal: &Principal) -> String {
+    digest(
+        &principal
+            .roles()
+            .into_iter()
+            .map(|role| format!("{}:{role}", role.len()))
+            .collect::<Vec<_>>()
+            .concat(),
+    )
 }
 
 #[cfg(test)]
@@ -119,6 +140,7 @@ mod tests {
         let records = Records::for_test(folder.path(), &["s"], Clock::default());
         let line = Line {
             ground: Ground::Browser("id".into()),
+            roles: String::new(),
             marks: Arc::new([]),
             expires_at: records.now() + Duration::from_mins(1),
             records,

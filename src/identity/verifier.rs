@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::basic::Passwords;
 use super::issuers::Issuers;
-use super::lifeline::{Ground, Latest, Line};
+use super::lifeline::{Ground, Latest, Line, digest_of_roles};
 use super::{Audience, Credential, Identity, Mint, Validity};
 use crate::clock::Timestamp;
 use crate::config::{Accept, Config};
@@ -123,6 +123,7 @@ impl Verifier {
 
     fn identity(&self, found: Found) -> Identity {
         let marks: Arc<[Mark]> = found.marks.into();
+        let roles = digest_of_roles(&found.principal);
         Identity {
             principal: found.principal,
             presented: found.presented,
@@ -131,6 +132,7 @@ impl Verifier {
             expires_at: found.expires_at,
             lifeline: Arc::new(Line {
                 ground: found.ground,
+                roles,
                 marks: marks.clone(),
                 expires_at: found.expires_at,
                 records: self.records.clone(),

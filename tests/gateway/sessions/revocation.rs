@@ -135,6 +135,17 @@ async fn a_stream_ends_when_a_reload_no_longer_admits_its_person() {
 }
 
 #[tokio::test]
+async fn a_stream_ends_when_its_person_loses_a_role() {
+    let world = World::start("").await;
+    let (client, tokens) = world.sign_in().await;
+    let mut stream = events(&world, &tokens).stream().await;
+    world.provider.sign_in_as("ann", &json!({"groups": []}));
+    let tokens = client.refresh(&tokens.refresh).await.tokens();
+    assert_eq!(stream.next().await, None);
+    world.api(&tokens.access).await.expect(200);
+}
+
+#[tokio::test]
 async fn a_stream_outlives_its_token_only_while_there_is_a_session() {
     let world = World::start(&format!("{JOB}\ntokens.access_ttl = '3s'")).await;
     let job = Client::confidential(&world.gateway, "job");
