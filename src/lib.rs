@@ -15,8 +15,12 @@ mod loopback;
 // Wiring
 mod server;
 
-// The dry run, which asks the faces
+// The operator's face
+mod admin;
+
+// The dry run and the probes, which ask the faces
 mod explain;
+mod health;
 
 // Faces
 mod nats;

@@ -25,7 +25,7 @@ pub use self::tour::{invitation, tour};
 use self::backend::Backend;
 use self::notes::Notes;
 use self::provider::Provider;
-use crate::config::{Config, ConfigFile};
+use crate::config::{Admin, Config, ConfigFile};
 use crate::loopback::Listener;
 use crate::outbound::{Limits, Outbound};
 use crate::seal::{random_id, random_token};
@@ -60,12 +60,17 @@ impl Demo {
             ("DEMO_CLIENT_SECRET", client_secret.clone()),
         ];
         let file = ConfigFile::built_in("config.toml", SHIPPED_CONFIG, &folder.0, variables);
-        let config = file.load()?;
+        let mut config = file.load()?;
+        // Not in the file, where a token would be known to everybody.
+        config.admin = Some(Admin {
+            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+            token: random_token().into(),
+        });
 
         let provider = Arc::new(Provider::new(&for_provider.url, &client_secret, &config)?);
         let answering = provider.clone();
         let provider_server = for_provider.serve(move |request| answering.answer(request));
-        let gateway = Gateway::start(file.load()?, Some(socket)).await?;
+        let gateway = Gateway::start(config.clone(), Some(socket)).await?;
         let outbound = Outbound::new(None)?;
         let backend = Backend {
             url: for_backend.url.clone(),

@@ -57,10 +57,17 @@ pub async fn tour(demo: &Demo, say: Say<'_>) -> Result<String, BoxError> {
 pub fn invitation(demo: &Demo, token: &str) -> String {
     let url = |path| demo.config.public_url.join(path);
     let people = PEOPLE.map(|person| person.name).join(" or ");
+    let admin = demo.gateway.admin_url().unwrap_or_default();
+    let admin_token = demo
+        .config
+        .admin
+        .as_ref()
+        .map_or("", |it| it.token.expose());
     format!(
         "\nNow try it yourself, as {people}:\n\n   \
          In a browser      {app}\n   \
          In an MCP client  {mcp}\n   \
+         As the operator   {admin} with the token {admin_token}\n   \
          In a terminal, with Ann's token:\n\n\
          curl {api} -H 'Authorization: Bearer {token}'\n\n\
          The gateway's log follows. Ctrl-C stops the demo.",

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use super::embedding::Embedding;
 use super::{Resources, Scopes};
-use crate::claims::{Dropped, Sources};
+use crate::claims::{Dropped, Filtered, Sources};
 use crate::clock::Timestamp;
 use crate::config::{AccountType, Config};
 use crate::json::Object;
@@ -18,6 +19,7 @@ pub struct Mint {
     pub rules: Arc<Rules>,
     pub scopes: Scopes,
     pub resources: Resources,
+    pub embedding: Embedding,
 }
 
 /// To whom a token is issued, for what, and for how long.
@@ -42,6 +44,7 @@ impl Mint {
         Self {
             scopes: Scopes::new(&config),
             resources: Resources::new(&config),
+            embedding: Embedding::new(config.embed.clone()),
             config,
             rules,
         }
@@ -98,14 +101,17 @@ impl Mint {
 
     /// What an ID token and userinfo say of a person.
     pub fn profile(&self, live: &Live, access: &Access) -> Object {
-        let accounts = self.accounts_of(&access.resources);
-        let issuing = self.issuing(
-            &live.principal,
-            &live.session.sources,
-            &access.scopes,
-            &accounts,
-        );
-        let mut claims = self.rules.id_token_claims(&issuing).claims;
+        let (principal, sources) = (&live.principal, &live.session.sources);
+        let Access { scopes, resources } = access;
+        let mut claims = self
+            .copied(
+                Rules::id_token_claims,
+                principal,
+                sources,
+                scopes,
+                resources,
+            )
+            .claims;
         set(&mut claims, "sub", live.principal.subject());
         claims
     }
@@ -117,9 +123,15 @@ impl Mint {
         sources: &Sources,
         access: &Access,
     ) -> Vec<Dropped> {
-        let accounts = self.accounts_of(&access.resources);
-        let issuing = self.issuing(principal, sources, &access.scopes, &accounts);
-        self.rules.access_token_claims(&issuing).dropped
+        let Access { scopes, resources } = access;
+        self.copied(
+            Rules::access_token_claims,
+            principal,
+            sources,
+            scopes,
+            resources,
+        )
+        .dropped
     }
 
     /// What is said of a holder whatever the credential: the filtered and embedded claims, the
@@ -131,9 +143,15 @@ impl Mint {
         scopes: &[String],
         resources: &[String],
     ) -> Object {
-        let accounts = self.accounts_of(resources);
-        let issuing = self.issuing(principal, sources, scopes, &accounts);
-        let mut claims = self.rules.access_token_claims(&issuing).claims;
+        let mut claims = self
+            .copied(
+                Rules::access_token_claims,
+                principal,
+                sources,
+                scopes,
+                resources,
+            )
+            .claims;
         set(&mut claims, "sub", principal.subject());
         if self.rules.is_admin(principal) {
             set(&mut claims, "admin", true);
@@ -162,20 +180,24 @@ impl Mint {
         set(claims, "jti", random_id());
     }
 
-    fn issuing<'a>(
-        &'a self,
-        principal: &'a Principal,
-        sources: &'a Sources,
-        scopes: &'a [String],
-        accounts: &'a [&'a str],
-    ) -> Issuing<'a> {
-        Issuing {
+    /// The filtered and embedded claims of one kind of token.
+    fn copied(
+        &self,
+        kind: fn(&Rules, &Issuing<'_>) -> Filtered,
+        principal: &Principal,
+        sources: &Sources,
+        scopes: &[String],
+        resources: &[String],
+    ) -> Filtered {
+        let embed = self.embedding.settings();
+        let issuing = Issuing {
             principal,
             sources,
             scopes,
-            accounts,
-            embed: self.config.embed.as_ref(),
-        }
+            accounts: &self.accounts_of(resources),
+            embed: embed.as_deref(),
+        };
+        kind(&self.rules, &issuing)
     }
 
     /// A route that takes no gateway token is not among the resources, but has an account too.

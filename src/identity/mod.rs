@@ -3,6 +3,7 @@
 mod backend;
 mod basic;
 mod cache;
+mod embedding;
 mod issuers;
 mod lifeline;
 mod mint;
@@ -21,6 +22,7 @@ use serde_json::Value;
 pub use backend::Backend;
 pub use basic::decode_basic;
 pub use cache::{Cache, CacheKey, Validity};
+pub use embedding::EmbedChoice;
 pub use lifeline::{Latest, Lifeline};
 pub use mint::{Mint, Person, Terms};
 pub use own::OwnToken;

@@ -77,6 +77,7 @@ impl Verifier {
         let takes = |kind| audience.accept.contains(&kind);
         // Every identity rests on the keys, which sign its assertion, and on the config.
         let keys = self.keys.mark();
+        self.mint.embedding.catch_up(&self.records).await?;
         let mut found = match credential {
             Credential::Bearer(token) => self.verify_bearer(token, audience).await?,
             Credential::Basic(text) if takes(Accept::Basic) => {

@@ -21,7 +21,7 @@ mod userinfo;
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub use clients::{ClientSummary, list_clients, remove_client};
+pub use clients::{ClientSummary, find_client, list_clients, remove_client};
 pub use routes::{own_paths, router};
 
 use crate::domain::Domain;

@@ -40,6 +40,8 @@ async fn issue(
     if !client.has_grant(grant) {
         return Err(Code::UnauthorizedClient.because("this client may not use this grant"));
     }
+    // Before the grant, so that a failure here uses up no code.
+    server.mint.embedding.read(&server.records).await?;
     match grant {
         Grant::AuthorizationCode => grants::code::issue(server, client, params).await,
         Grant::RefreshToken => grants::refresh::issue(server, client, params).await,

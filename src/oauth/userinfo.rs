@@ -37,5 +37,6 @@ async fn profile(call: &Call) -> Result<Object, Refusal> {
         .filter(|_| scopes.iter().any(|scope| scope == "openid"));
     let live = live.ok_or(Code::InsufficientScope.because("the token lacks the scope `openid`"))?;
     let resources = live.session.access.resources.clone();
+    server.mint.embedding.catch_up(&server.records).await?;
     Ok(server.mint.profile(&live, &Access { scopes, resources }))
 }

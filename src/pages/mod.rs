@@ -22,14 +22,7 @@ use crate::telemetry::RequestId;
 /// Inlined in every page, which so needs no second request.
 pub const STYLE: &str = include_str!("templates/style.css");
 
-/// No `form-action`: Chrome would apply it to every redirect that follows the consent form.
-static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
-    let style = STANDARD.encode(digest(&SHA256, STYLE.as_bytes()));
-    let policy = format!(
-        "default-src 'none'; style-src 'sha256-{style}'; base-uri 'none'; frame-ancestors 'none'"
-    );
-    HeaderValue::try_from(policy).expect("base64 is a valid header value")
-});
+static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| policy_for(STYLE));
 
 /// What the listener knows of a request, for those who answer it.
 #[derive(Clone, Copy, Debug)]
@@ -65,6 +58,16 @@ pub fn page(status: StatusCode, template: &impl Template) -> Response<Bytes> {
     response
 }
 
+/// Allows one inline style, and nothing else. It has no `form-action`: Chrome would apply that to
+/// every redirect that follows the consent form.
+pub fn policy_for(style: &str) -> HeaderValue {
+    let style = STANDARD.encode(digest(&SHA256, style.as_bytes()));
+    let policy = format!(
+        "default-src 'none'; style-src 'sha256-{style}'; base-uri 'none'; frame-ancestors 'none'"
+    );
+    HeaderValue::try_from(policy).expect("base64 is a valid header value")
+}
+
 pub fn json(status: StatusCode, body: &impl Serialize) -> Response<Bytes> {
     let body = serde_json::to_vec(body).expect("a reply's keys are strings");
     uncached(status, "application/json", body.into())
@@ -72,10 +75,15 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> Response<Bytes> {
 
 /// 303, so that a browser never repeats a form's body to the next address (RFC 9700 §4.12).
 pub fn redirect(location: &url::Url) -> Response<Bytes> {
+    see_other(location.as_str())
+}
+
+/// `location` is a URL or a path, with all that came from outside percent-encoded.
+pub fn see_other(location: &str) -> Response<Bytes> {
     let mut response = uncached(StatusCode::SEE_OTHER, "text/plain", Bytes::new());
     let headers = response.headers_mut();
-    let location = HeaderValue::from_str(location.as_str());
-    let location = location.expect("a parsed URL has no control character");
+    let location = HeaderValue::from_str(location);
+    let location = location.expect("an encoded URL has no control character");
     headers.insert(header::LOCATION, location);
     let no_referrer = HeaderValue::from_static("no-referrer");
     headers.insert(header::REFERRER_POLICY, no_referrer);

@@ -54,6 +54,13 @@ pub struct Terms {
 }
 
 impl Terms {
+    pub const FOR_ADMIN: Self = Self {
+        tls: None,
+        max_connections: 1024,
+        header_size: 32 * 1024,
+        header_timeout: Duration::from_secs(10),
+    };
+
     pub fn of(config: &Config) -> Result<Self, Report> {
         let tls = config.tls.as_ref().map(tls::acceptor).transpose();
         Ok(Self {

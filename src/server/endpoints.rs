@@ -145,7 +145,7 @@ impl Endpoints {
     }
 }
 
-async fn read_whole(body: Body, limits: &Limits) -> Result<Bytes, Refusal> {
+pub async fn read_whole(body: Body, limits: &Limits) -> Result<Bytes, Refusal> {
     let limit = limits.oauth_body_size;
     let too_large = || {
         Code::BodyTooLarge.because(format!(

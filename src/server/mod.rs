@@ -1,6 +1,7 @@
 //! Builds the parts of a gateway, and runs them.
 
 mod activity;
+mod admin;
 mod connection;
 mod endpoints;
 mod front;
@@ -28,6 +29,7 @@ pub use self::listener::bind;
 pub use self::signals::Signals;
 pub use self::vet::load;
 
+use self::admin::AdminListener;
 use self::connection::Terms;
 use self::front::{Current, Front};
 use self::listener::Listener;
@@ -48,6 +50,7 @@ pub struct Gateway {
     workers: Arc<Workers>,
     draining: CancellationToken,
     listening: AbortOnDropHandle<()>,
+    admin: Option<AdminListener>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -94,6 +97,9 @@ impl Gateway {
             draining.clone(),
         )));
 
+        let admin = config.admin.as_ref().map(|settings| settings.listen);
+        let admin = admin.map(|listen| AdminListener::start(listen, &current, &workers));
+        let admin = admin.transpose()?;
         if let Some(settings) = &config.nats {
             let keys =
                 nats::Keys::read(settings).map_err(|mistake| config.report(vec![mistake]))?;
@@ -123,6 +129,7 @@ impl Gateway {
             workers,
             draining,
             listening,
+            admin,
         };
         gateway.log_warnings();
         Ok(gateway)
@@ -131,6 +138,11 @@ impl Gateway {
     /// Under the config that is in force.
     pub fn domain(&self) -> Arc<Domain> {
         self.current.load().domain.clone()
+    }
+
+    /// Where the admin pages are, if the config has them.
+    pub fn admin_url(&self) -> Option<String> {
+        Some(format!("http://{}/admin", self.admin.as_ref()?.address))
     }
 
     /// Reloads `file` when asked to, and stops when asked to.

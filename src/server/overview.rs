@@ -25,6 +25,7 @@ impl Gateway {
             "Redirect URIs to register at the upstreams",
             redirect_uris(config),
         );
+        section("Admin pages", self.admin_url().into_iter().collect());
         if config.routes.iter().any(|route| route.path == "/") {
             let kept = front.own_paths().map(str::to_owned).collect();
             section("Paths that the gateway keeps for itself", kept);

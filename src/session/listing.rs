@@ -35,6 +35,11 @@ impl Sessions {
         Ok(summaries.collect())
     }
 
+    pub async fn find(&self, id: &str) -> Result<Option<SessionSummary>, StoreError> {
+        let session = self.records.get(id).await?;
+        Ok(session.map(|it| self.summary(id.to_owned(), it)))
+    }
+
     fn summary(&self, id: String, session: Session) -> SessionSummary {
         SessionSummary {
             id,

@@ -51,6 +51,15 @@ pub async fn list_clients(
     Ok(clients)
 }
 
+/// A client that registered itself.
+pub async fn find_client(domain: &Domain, id: &str) -> Result<Option<ClientSummary>, StoreError> {
+    if let Some(used) = domain.records.get(id).await? {
+        return Ok(Some(stored("registered", id, id, used)));
+    }
+    let unused = domain.records.get(id).await?;
+    Ok(unused.map(|Unused(it)| stored("unused", id, id, it)))
+}
+
 /// Forgets a client and ends its sessions. Returns how many those were.
 pub async fn remove_client(domain: &Domain, id: &str, reason: &str) -> Result<u64, Refusal> {
     if domain.config.clients.contains_key(id) {
@@ -80,31 +89,35 @@ async fn list_origin(
     origin: &'static str,
     page: Page<'_>,
 ) -> Result<Vec<ClientSummary>, StoreError> {
-    let stored = |key: &str, id: &str, registration: Registration| ClientSummary {
+    let records = &domain.records;
+    Ok(match origin {
+        "configured" => configured(domain, page),
+        "document" => {
+            let kept = records.list::<KeptDocument>(page).await?.into_iter();
+            kept.map(|(key, it)| stored(origin, &key, &it.url, it.copy))
+                .collect()
+        }
+        "registered" => {
+            let kept = records.list(page).await?.into_iter();
+            kept.map(|(id, it)| stored(origin, &id, &id, it)).collect()
+        }
+        _ => {
+            let kept = records.list(page).await?.into_iter();
+            kept.map(|(id, Unused(it))| stored(origin, &id, &id, it))
+                .collect()
+        }
+    })
+}
+
+fn stored(origin: &'static str, key: &str, id: &str, registration: Registration) -> ClientSummary {
+    ClientSummary {
         id: id.to_owned(),
         name: registration.declared.name,
         origin,
         redirect_uris: registration.declared.redirect_uris,
         registered_at: Some(registration.registered_at.to_string()),
         cursor: format!("{origin}:{key}"),
-    };
-    let records = &domain.records;
-    Ok(match origin {
-        "configured" => configured(domain, page),
-        "document" => {
-            let kept = records.list::<KeptDocument>(page).await?.into_iter();
-            kept.map(|(key, it)| stored(&key, &it.url, it.copy))
-                .collect()
-        }
-        "registered" => {
-            let kept = records.list(page).await?.into_iter();
-            kept.map(|(id, it)| stored(&id, &id, it)).collect()
-        }
-        _ => {
-            let kept = records.list(page).await?.into_iter();
-            kept.map(|(id, Unused(it))| stored(&id, &id, it)).collect()
-        }
-    })
+    }
 }
 
 fn configured(domain: &Domain, page: Page<'_>) -> Vec<ClientSummary> {

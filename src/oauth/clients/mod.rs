@@ -16,7 +16,7 @@ use url::Url;
 
 pub use authenticate::authenticate;
 pub use declared::{Declared, Method};
-pub use listing::{ClientSummary, list_clients, remove_client};
+pub use listing::{ClientSummary, find_client, list_clients, remove_client};
 pub use redirect_uri::is_same_address;
 
 use crate::config::{self, Config, Grant};

@@ -1,0 +1,131 @@
+//! The last minutes of traffic. It is read from the metrics as a scraper would, so requests pay
+//! nothing for it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crate::telemetry::metrics;
+
+pub const STEP: Duration = Duration::from_secs(10);
+pub const STEPS: usize = 60;
+
+pub struct History(Mutex<VecDeque<Sample>>);
+
+/// What happened between two samples.
+pub struct Traffic {
+    pub requests: u64,
+    pub refusals: u64,
+    /// The least bound of the histogram that 95% of the requests kept; `Duration::MAX` if none.
+    pub latency: Duration,
+}
+
+/// The counts since the start, over all routes.
+#[derive(Clone, Default)]
+struct Sample {
+    refusals: u64,
+    answered_within: BTreeMap<Duration, u64>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self(Mutex::new([Sample::now()].into()))
+    }
+
+    pub async fn keep(&self) {
+        loop {
+            tokio::time::sleep(STEP).await;
+            let sample = Sample::now();
+            let mut samples = self.samples();
+            samples.truncate(STEPS - 1);
+            samples.push_front(sample);
+        }
+    }
+
+    /// Each step, starting with the one under way, and all of them together.
+    pub fn recent(&self) -> (Vec<Traffic>, Traffic) {
+        let mut samples: Vec<_> = self.samples().iter().cloned().collect();
+        samples.insert(0, Sample::now());
+        let steps = samples.windows(2).map(|pair| pair[0].since(&pair[1]));
+        let total = samples[0].since(&samples[samples.len() - 1]);
+        (steps.collect(), total)
+    }
+
+    /// The newest first.
+    fn samples(&self) -> MutexGuard<'_, VecDeque<Sample>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Sample {
+    fn now() -> Self {
+        Self::read(&metrics::encode())
+    }
+
+    fn read(metrics: &str) -> Self {
+        let mut sample = Self::default();
+        for (series, count) in metrics.lines().filter_map(|line| line.rsplit_once(' ')) {
+            let count: u64 = count.parse().unwrap_or_default();
+            if series.starts_with("swapgate_refusals_total{") {
+                sample.refusals += count;
+            } else if let Some(bound) = bound_of(series) {
+                *sample.answered_within.entry(bound).or_default() += count;
+            }
+        }
+        sample
+    }
+
+    fn since(&self, earlier: &Self) -> Traffic {
+        let added = |(bound, count): (&Duration, &u64)| {
+            let before = earlier.answered_within.get(bound).unwrap_or(&0);
+            (*bound, count.saturating_sub(*before))
+        };
+        let within: Vec<_> = self.answered_within.iter().map(added).collect();
+        let requests = within.last().map_or(0, |(_, count)| *count);
+        let most = within
+            .iter()
+            .find(|(_, count)| requests > 0 && count * 100 >= requests * 95);
+        Traffic {
+            requests,
+            refusals: self.refusals.saturating_sub(earlier.refusals),
+            latency: most.map_or(Duration::ZERO, |(bound, _)| *bound),
+        }
+    }
+}
+
+fn bound_of(series: &str) -> Option<Duration> {
+    let labels = series.strip_prefix("swapgate_request_duration_seconds_bucket{le=\"")?;
+    let seconds = labels.split('"').next()?.parse().ok()?;
+    Some(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample(refusals: u64, [quick, slow, all]: [u64; 3]) -> Sample {
+        let bucket = "swapgate_request_duration_seconds_bucket";
+        let of_route = |route| {
+            format!(
+                "{bucket}{{le=\"0.001\",route=\"{route}\"}} {quick}\n\
+                 {bucket}{{le=\"0.5\",route=\"{route}\"}} {slow}\n\
+                 {bucket}{{le=\"+Inf\",route=\"{route}\"}} {all}\n"
+            )
+        };
+        let refusals = format!("swapgate_refusals_total{{reason=\"not_found\"}} {refusals}\n");
+        Sample::read(&[of_route("/a"), of_route("/b"), refusals].concat())
+    }
+
+    #[test]
+    fn traffic_is_the_difference_of_two_samples_over_all_routes() {
+        let earlier = sample(2, [1000, 1000, 1000]);
+        let traffic = sample(5, [1094, 1099, 1100]).since(&earlier);
+        assert_eq!((traffic.requests, traffic.refusals), (200, 3));
+        assert_eq!(traffic.latency, Duration::from_millis(500));
+
+        let latency = |counts| sample(2, counts).since(&earlier).latency;
+        assert_eq!(latency([1095, 1099, 1100]), Duration::from_millis(1));
+        assert_eq!(latency([1000, 1000, 1001]), Duration::MAX);
+        assert_eq!(latency([1000, 1000, 1000]), Duration::ZERO);
+    }
+}

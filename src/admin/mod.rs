@@ -1,0 +1,119 @@
+//! The operator's side: `/metrics`, the pages and the API.
+
+mod actions;
+mod api;
+mod call;
+mod chart;
+mod door;
+mod history;
+mod search;
+mod views;
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, StatusCode};
+
+use self::call::Call;
+use self::door::Door;
+use self::history::History;
+use crate::domain::Domain;
+use crate::pages::{self, Caller};
+use crate::refusal::{Code, Refusal};
+use crate::telemetry::{RequestId, metrics};
+
+type Reply = Response<Bytes>;
+type Outcome = Result<Reply, Refusal>;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// What the admin listener keeps through reloads.
+pub struct Admin {
+    door: Door,
+    history: History,
+}
+
+impl Admin {
+    pub fn new() -> Self {
+        Self {
+            door: Door::new(),
+            history: History::new(),
+        }
+    }
+
+    /// Samples the metrics for the charts, for ever.
+    pub async fn keep_history(&self) {
+        self.history.keep().await;
+    }
+
+    /// `body` is the whole body, or why it could not be read.
+    pub async fn answer(
+        &self,
+        domain: &Domain,
+        address: IpAddr,
+        head: &Parts,
+        body: Result<Bytes, Refusal>,
+    ) -> Reply {
+        let caller = Caller {
+            request_id: RequestId::generate(),
+            address,
+            wants_html: pages::wants_html(&head.headers),
+        };
+        let mut call = Call {
+            domain,
+            caller,
+            head,
+            body: Bytes::new(),
+        };
+        let outcome = match body {
+            Ok(body) => {
+                call.body = body;
+                self.dispatch(&call).await
+            }
+            Err(refusal) => Err(refusal),
+        };
+        let mut reply = outcome.unwrap_or_else(|refusal| refuse(&call, &refusal));
+        let id = caller.request_id.header_value();
+        reply.headers_mut().insert("x-request-id", id);
+        reply
+    }
+
+    async fn dispatch(&self, call: &Call<'_>) -> Outcome {
+        let path = call.head.uri.path().trim_matches('/');
+        let segments: Vec<_> = path.split('/').collect();
+        match (&call.head.method, segments.as_slice()) {
+            (&Method::GET, ["metrics"]) => Ok(all_metrics()),
+            (&Method::GET, [""]) => Ok(pages::see_other("/admin")),
+            (_, ["admin", "api", rest @ ..]) => {
+                self.door.check_bearer(call)?;
+                api::answer(call, rest).await
+            }
+            (_, ["admin", rest @ ..]) => views::answer(self, call, rest).await,
+            _ => Err(not_found()),
+        }
+    }
+}
+
+fn all_metrics() -> Reply {
+    let mut reply = Response::new(metrics::encode().into());
+    let media_type = HeaderValue::from_static(OPEN_METRICS);
+    reply.headers_mut().insert(CONTENT_TYPE, media_type);
+    reply
+}
+
+fn refuse(call: &Call<'_>, refusal: &Refusal) -> Reply {
+    call.record_refusal(refusal);
+    let mut reply =
+        pages::refusal_response(refusal, call.caller.wants_html, call.caller.request_id);
+    if reply.status() == StatusCode::UNAUTHORIZED {
+        let challenge = HeaderValue::from_static("Bearer");
+        reply.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+    }
+    reply
+}
+
+fn not_found() -> Refusal {
+    Code::NotFound.because("the admin listener has nothing for this method and path")
+}

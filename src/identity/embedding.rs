@@ -1,0 +1,122 @@
+//! The `[embed]` settings in force: the file's, unless the operator has changed them at run time.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Embed, EmbedKey};
+use crate::store::{Kind, Mark, Record, Records, StoreError};
+
+const ID: &str = "embed";
+
+/// What can be changed at run time. The prefix cannot, so the names that the claim filter protects
+/// are always those in force.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct EmbedChoice {
+    pub enabled: bool,
+    pub access_token: Vec<String>,
+    pub id_token: Vec<String>,
+    pub permissions: bool,
+}
+
+impl Record for EmbedChoice {
+    const KIND: Kind = Kind::Setting;
+}
+
+impl EmbedChoice {
+    pub fn of(file: Option<&Embed>) -> Self {
+        let settings = file.cloned().unwrap_or_default();
+        let names = |keys: &[EmbedKey]| {
+            let listed = keys.iter().filter(|key| **key != EmbedKey::Permissions);
+            listed.map(ToString::to_string).collect()
+        };
+        Self {
+            enabled: file.is_some(),
+            access_token: names(&settings.access_token),
+            id_token: names(&settings.id_token),
+            permissions: settings.permissions,
+        }
+    }
+
+    pub async fn stored(records: &Records) -> Result<Option<Self>, StoreError> {
+        records.get(ID).await
+    }
+
+    pub async fn store(&self, records: &Records) -> Result<(), StoreError> {
+        records.put(ID, self).await
+    }
+
+    pub async fn reset(records: &Records) -> Result<(), StoreError> {
+        records.take::<Self>(ID).await.map(drop)
+    }
+
+    /// The file's settings with this choice in place of theirs.
+    pub fn over(&self, file: Option<&Embed>) -> Option<Embed> {
+        let keys = |names: &[String]| {
+            let all = EmbedKey::ALL.iter().copied();
+            all.filter(|key| names.iter().any(|name| name == key.as_str()))
+                .collect()
+        };
+        self.enabled.then(|| Embed {
+            access_token: keys(&self.access_token),
+            id_token: keys(&self.id_token),
+            permissions: self.permissions,
+            ..file.cloned().unwrap_or_default()
+        })
+    }
+}
+
+pub struct Embedding {
+    file: Option<Embed>,
+    known: ArcSwap<Known>,
+}
+
+struct Known {
+    settings: Option<Arc<Embed>>,
+    /// When the read began, and its mark. `None` until the store has been read.
+    read: Option<(Instant, Mark)>,
+}
+
+impl Embedding {
+    pub fn new(file: Option<Embed>) -> Self {
+        let (settings, read) = (file.clone().map(Arc::new), None);
+        let known = ArcSwap::from_pointee(Known { settings, read });
+        Self { file, known }
+    }
+
+    /// As of the last read.
+    pub fn settings(&self) -> Option<Arc<Embed>> {
+        self.known.load().settings.clone()
+    }
+
+    /// Reads the store only if the feed has told of a change.
+    pub async fn catch_up(&self, records: &Records) -> Result<(), StoreError> {
+        let read = self.known.load().read;
+        if read.is_some_and(|(_, mark)| records.watch().is_current(mark)) {
+            return Ok(());
+        }
+        self.read(records).await
+    }
+
+    /// For a token that is about to be issued, which must not wait for the feed.
+    pub async fn read(&self, records: &Records) -> Result<(), StoreError> {
+        let (mark, began) = (records.watch().mark(Kind::Setting, ID), Instant::now());
+        let settings = match EmbedChoice::stored(records).await? {
+            Some(choice) => choice.over(self.file.as_ref()),
+            None => self.file.clone(),
+        };
+        let fresh = Arc::new(Known {
+            settings: settings.map(Arc::new),
+            read: Some((began, mark)),
+        });
+        // A slow read must not undo one that began after it.
+        self.known.rcu(|known| match known.read {
+            Some((other, _)) if other > began => Arc::clone(known),
+            _ => Arc::clone(&fresh),
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! The admin listener. It shares the workers with the public one, and nothing else.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use axum::body::Body;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::connection::{Handler, Terms};
+use super::endpoints::read_whole;
+use super::front::Current;
+use super::listener::{Listener, bind};
+use super::workers::Workers;
+use super::{StartError, leftover};
+use crate::admin::Admin;
+use crate::proxy::Peer;
+
+/// Serves until it is dropped, so that metrics can be read while the gateway drains.
+pub struct AdminListener {
+    pub address: SocketAddr,
+    _serving: AbortOnDropHandle<()>,
+}
+
+#[derive(Clone)]
+struct Desk {
+    admin: Arc<Admin>,
+    current: Current,
+}
+
+impl AdminListener {
+    pub fn start(
+        listen: SocketAddr,
+        current: &Current,
+        workers: &Arc<Workers>,
+    ) -> Result<Self, StartError> {
+        let unbound = |error| StartError::Listen(listen, error);
+        let socket = bind(listen).map_err(unbound)?;
+        let address = socket.local_addr().map_err(unbound)?;
+        let admin = Arc::new(Admin::new());
+        let listener = Listener {
+            handler: Desk {
+                admin: admin.clone(),
+                current: current.clone(),
+            },
+            terms: Arc::new(ArcSwap::from_pointee(Terms::FOR_ADMIN)),
+            workers: workers.clone(),
+            draining: CancellationToken::new(),
+        };
+        let serving = tokio::spawn(async move {
+            tokio::join!(listener.serve(socket), admin.keep_history());
+        });
+        Ok(Self {
+            address,
+            _serving: AbortOnDropHandle::new(serving),
+        })
+    }
+}
+
+impl Handler for Desk {
+    fn handle(
+        &self,
+        request: Request<Incoming>,
+        peer: &Arc<Peer>,
+    ) -> impl Future<Output = Response<Body>> + Send + use<> {
+        let (admin, address) = (self.admin.clone(), peer.address);
+        let domain = self.current.load().domain.clone();
+        Box::pin(async move {
+            let (head, body) = request.into_parts();
+            let body = leftover::read_off_when_dropped(&head, body);
+            let body = read_whole(body, &domain.config.limits).await;
+            let reply = admin.answer(&domain, address, &head, body).await;
+            reply.map(Body::from)
+        })
+    }
+}
