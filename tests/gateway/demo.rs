@@ -66,6 +66,15 @@ async fn keeps_running_with_a_curl_line_that_works_until_it_is_interrupted() {
             .contains(&url.replace("/api/whoami", "/mcp"))
     );
 
+    let mut printed = demo.stdout.so_far.lines();
+    let way_in = printed.find_map(|line| line.trim().strip_prefix("As the operator"));
+    let (admin, admin_token) = way_in.unwrap().split_once(" with the token ").unwrap();
+    let sessions = Call::new("GET", &format!("{}/api/sessions", admin.trim()));
+    sessions
+        .bearer(admin_token)
+        .await
+        .expect_text("ann@example.com");
+
     Call::new("GET", url).await.expect(401);
     let received = Call::new("GET", url).bearer(token).await.expect(200).json();
     assert_eq!(received["headers"]["x-forwarded-email"], "ann@example.com");

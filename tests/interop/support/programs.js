@@ -6,7 +6,7 @@ import { atEnd, until } from "./lifetime.js";
 
 export const repository = resolve(import.meta.dirname, "../../..");
 
-const logs = join(repository, "target/interop-logs", basename(process.argv[1], ".test.js"));
+export const logs = join(repository, "target/interop-logs", basename(process.argv[1], ".test.js"));
 rmSync(logs, { recursive: true, force: true });
 mkdirSync(logs, { recursive: true });
 

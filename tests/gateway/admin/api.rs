@@ -1,0 +1,140 @@
+use super::*;
+
+async fn listed(admin: &Admin, what: &str, query: &Params<'_>) -> (Vec<String>, Option<String>) {
+    let reply = admin.api("GET", &format!("{what}?{}", encode(query))).await;
+    let page = reply.expect(200).json();
+    let text = |value: &Value| value.as_str().map(str::to_owned);
+    let items = page[what].as_array().unwrap().iter();
+    let ids = items.map(|item| text(&item["id"]).unwrap());
+    (ids.collect(), text(&page["next"]))
+}
+
+/// Gives the session's id too.
+async fn sign_in_as(world: &World, subject: &str, email: &str) -> (Client, Tokens, String) {
+    let claims = json!({ "email": email, "email_verified": true });
+    world.provider.sign_in_as(subject, &claims);
+    let (client, tokens) = world.sign_in().await;
+    let id = tokens.claims()["sid"].as_str().unwrap().to_owned();
+    (client, tokens, id)
+}
+
+#[tokio::test]
+async fn sessions_are_paged_and_searched() {
+    let (world, admin) = start("").await;
+    let (client, _, first) = sign_in_as(&world, "u1", "ann@example.com").await;
+    let (.., second) = sign_in_as(&world, "u10", "bob@example.com").await;
+    let (.., third) = sign_in_as(&world, "u2", "cat@example.com").await;
+
+    let mut all = [first.clone(), second.clone(), third];
+    all.sort();
+    let (page, next) = listed(&admin, "sessions", &[("limit", "2")]).await;
+    let (rest, end) = listed(&admin, "sessions", &[("after", &next.unwrap())]).await;
+    assert_eq!(([page, rest].concat(), end), (all.to_vec(), None));
+
+    for (text, id) in [
+        ("u1", &first),
+        (&client.id, &first),
+        (&second, &second),
+        (" BOB@ ", &second),
+    ] {
+        let (found, _) = listed(&admin, "sessions", &[("q", text)]).await;
+        assert_eq!(found, [id.as_str()], "{text}");
+    }
+    let nobody = listed(&admin, "sessions", &[("q", "nobody")]).await;
+    assert_eq!(nobody, (Vec::new(), None));
+    for limit in ["0", "501", "many"] {
+        let path = format!("sessions?limit={limit}");
+        admin.api("GET", &path).await.expect(400);
+    }
+}
+
+#[tokio::test]
+async fn a_session_or_a_subject_is_revoked_and_audited() {
+    let (world, admin) = start("").await;
+    let (client, tokens, id) = sign_in_as(&world, "ann", "ann@example.com").await;
+    let (bobs_client, bobs, _) = sign_in_as(&world, "idp|b/ob", "bob@example.com").await;
+
+    let end = || admin.api("DELETE", &format!("sessions/{id}"));
+    let ended = end().await;
+    end().await.expect_error(404, "not_found");
+    world.assert_ended(&client, &tokens).await;
+    world.api(&bobs.access).await.expect(200);
+    let event = audited(&world.gateway, "end_session").await;
+    assert_eq!(event["session"], id);
+    assert_eq!(event["request_id"], ended.header("x-request-id"));
+
+    let revoked = admin.api("POST", "subjects/idp%7Cb%2Fob/revoke").await;
+    assert_eq!(revoked.json(), json!({ "ended": 1 }));
+    world.assert_ended(&bobs_client, &bobs).await;
+    let event = audited(&world.gateway, "revoke_subject").await;
+    assert_eq!(event["subject"], "idp|b/ob");
+}
+
+#[tokio::test]
+async fn a_registered_client_is_found_and_removed_and_a_configured_one_stays() {
+    let (world, admin) = start("clients.app.redirect_uris = ['{redirect_uri}']").await;
+    let name = json!({ "client_name": "Field Notes" });
+    let client = Client::register_with(&world.gateway, &name).await;
+    let tokens = client.sign_in().await;
+    for text in ["notes", &client.id] {
+        let (found, _) = listed(&admin, "clients", &[("q", text)]).await;
+        assert_eq!(found, [client.id.as_str()]);
+    }
+
+    let removed = admin.api("DELETE", &format!("clients/{}", client.id)).await;
+    assert_eq!(removed.json(), json!({ "ended": 1 }));
+    world.gateway.comes_to_refuse("/api", &tokens.access).await;
+    let event = audited(&world.gateway, "remove_client").await;
+    assert_eq!(event["client"], client.id);
+    admin.api("DELETE", "clients/app").await.expect(400);
+    assert_eq!(listed(&admin, "clients", &[]).await.0, ["app"]);
+}
+
+#[tokio::test]
+async fn keys_are_rotated_and_only_revoked_when_asked() {
+    let (world, admin) = start("").await;
+    let (client, tokens) = world.sign_in().await;
+    let rotate = || admin.api("POST", "keys/rotate");
+    let rotated = rotate().await.json();
+    let refreshed = client.refresh(&tokens.refresh).await.tokens();
+    assert_eq!(header_of(&refreshed.access)["kid"], rotated["kid"]);
+    let event = audited(&world.gateway, "rotate_keys").await;
+    assert_eq!(event["kid"], rotated["kid"]);
+
+    rotate().json(&json!({ "revok": true })).await.expect(400);
+    world.api(&tokens.access).await.expect(200);
+    rotate().json(&json!({ "revoke": true })).await.expect(200);
+    world.gateway.comes_to_refuse("/api", &tokens.access).await;
+}
+
+#[tokio::test]
+async fn the_dry_run_takes_claims_or_a_token() {
+    let (world, admin) = start("checks.claims.required = ['team']").await;
+    let explain = |question: Value| admin.api("POST", "explain").json(&question);
+    let in_team = json!({ "claims": { "sub": "ann", "team": "a" }, "path": "/api" });
+    assert_eq!(explain(in_team).await.json()["allowed"], true);
+    assert_eq!(audited(&world.gateway, "explain").await["subject"], "ann");
+
+    let (_, tokens) = world.sign_in().await;
+    let denied = explain(json!({ "token": tokens.access, "path": "/api" })).await;
+    assert_eq!(denied.expect_text("team").json()["allowed"], false);
+    for wrong in [json!({}), json!({ "claims": 7 }), json!({ "claim": {} })] {
+        explain(wrong).await.expect_error(400, "invalid_request");
+    }
+}
+
+#[tokio::test]
+async fn metrics_need_no_token() {
+    let (world, admin) = start("").await;
+    let (_, tokens) = world.sign_in().await;
+    world.api(&tokens.access).await.expect(200);
+    world.api("a.b.c").await.expect(401);
+    let metrics = admin.call("GET", "/metrics").await;
+    for sample in [
+        r#"requests_total{route="/api",status="2xx"} 1"#,
+        r#"refusals_total{reason="invalid_token"} 1"#,
+        r#"grants_total{grant="authorization_code"} 1"#,
+    ] {
+        metrics.expect_text(&format!("swapgate_{sample}\n"));
+    }
+}
