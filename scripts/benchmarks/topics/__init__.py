@@ -28,11 +28,8 @@ TOPICS: dict[str, ModuleType] = {
         rules,
         mcp,
         sign_in,
-<<<<<<< HEAD
         scale,
-=======
         nats,
->>>>>>> da005a3 (Show NATS permissions in the dry run, and measure the callout)
         streams,
         reloads,
         footprint,

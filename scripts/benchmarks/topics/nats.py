@@ -55,7 +55,9 @@ def start(bench: Bench) -> tuple[Server, Gateway]:
     config = f"""
         listen: "127.0.0.1:{port}"
         accounts {{ AUTH {{ users: [{{ nkey: {user} }}] }}, APP {{}} }}
-        authorization {{ auth_callout {{ account: AUTH, auth_users: [{user}], issuer: {account}, xkey: {curve} }} }}
+        authorization {{
+            auth_callout {{ account: AUTH, auth_users: [{user}], issuer: {account}, xkey: {curve} }}
+        }}
     """
     server = Server(bench, ["nats-server", "-c", bench.file("nats.conf", config)], port, under_test=False)
     table = f"""
