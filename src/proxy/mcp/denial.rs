@@ -47,7 +47,7 @@ impl Denial {
 
     fn with_code(messages: &Messages, refusal: Refusal, code: i32) -> Self {
         let answer = |id| error(id, code, &refusal);
-        let mut answers: Vec<_> = messages.ids().map(answer).collect();
+        let mut answers: Vec<_> = messages.ids().map(Some).map(answer).collect();
         // An HTTP error would make the client give up its connection along with the call.
         let status = match refusal.code {
             Code::PolicyDenied | Code::CheckFailed if !answers.is_empty() => StatusCode::OK,
@@ -56,7 +56,7 @@ impl Denial {
         let body = if messages.is_batch && !answers.is_empty() {
             answers.into()
         } else {
-            answers.pop().unwrap_or_else(|| answer(&Value::Null))
+            answers.pop().unwrap_or_else(|| answer(None))
         };
         Self {
             reply: Some((status, body.to_string())),
@@ -77,7 +77,7 @@ impl From<Refusal> for Denial {
 
 /// The answer to one request, for a stream whose status is long gone.
 pub(super) fn answer(id: &Value, refusal: &Refusal) -> String {
-    error(id, own_code(refusal), refusal).to_string()
+    error(Some(id), own_code(refusal), refusal).to_string()
 }
 
 /// -31403 for a 403, and so on: JSON-RPC keeps -32768 to -32000 for itself.
@@ -85,8 +85,12 @@ fn own_code(refusal: &Refusal) -> i32 {
     -31000 - i32::from(refusal.code.status().as_u16())
 }
 
-fn error(id: &Value, code: i32, refusal: &Refusal) -> Value {
+/// Unlike plain JSON-RPC, MCP has no null id: an error that answers no request goes without one.
+fn error(id: Option<&Value>, code: i32, refusal: &Refusal) -> Value {
     let data = json!({ "error": refusal.code.error() });
     let error = json!({ "code": code, "message": refusal.description, "data": data });
-    json!({ "jsonrpc": "2.0", "id": id, "error": error })
+    match id {
+        Some(id) => json!({ "jsonrpc": "2.0", "id": id, "error": error }),
+        None => json!({ "jsonrpc": "2.0", "error": error }),
+    }
 }

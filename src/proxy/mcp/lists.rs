@@ -1,7 +1,7 @@
 //! Taking out of list results what a person may not see. All that stays keeps its order and its text.
 //!
 //! A list is known by its shape, not by its request: a resumed stream answers requests that this
-//! replica never saw.
+//! replica never saw. A resource that was read keeps its contents, and only becomes private.
 
 use std::fmt;
 
@@ -24,17 +24,18 @@ type Sees<'a> = &'a dyn Fn(Kind, &str) -> bool;
 /// A quick look, which spares most replies the parser.
 pub fn may_be_in(sent: &[u8]) -> bool {
     let text = str::from_utf8(sent).map_or_else(|_| String::from_utf8_lossy(sent), Into::into);
-    [
+    let lists = [
         r#""tools""#,
         r#""prompts""#,
         r#""resources""#,
         r#""resourceTemplates""#,
-    ]
-    .iter()
-    .any(|key| text.contains(key))
+    ];
+    let public_resource = [r#""cacheScope""#, r#""public""#, r#""contents""#];
+    lists.iter().any(|key| text.contains(key))
+        || public_resource.iter().all(|word| text.contains(word))
 }
 
-/// The message or batch with its lists filtered, or `None` if it holds no list.
+/// The message or batch with its lists filtered, or `None` if nothing in it needs a change.
 pub fn filter(json: &[u8], sees: Sees<'_>) -> Result<Option<String>> {
     let json = str::from_utf8(json).map_err(Error::custom)?;
     if !json.trim_start().starts_with('[') {
@@ -63,15 +64,16 @@ fn filter_message(json: &str, sees: Sees<'_>) -> Result<Option<String>> {
 fn filter_result(json: &str, sees: Sees<'_>) -> Result<Option<String>> {
     let list_under = |key: &str| LISTS.iter().find(|list| key.eq_ignore_ascii_case(list.0));
     let result = Members::of(json)?;
-    let is_tool_output = result.0.iter().any(|(key, _)| key == "content");
-    if is_tool_output || !result.0.iter().any(|(key, _)| list_under(key).is_some()) {
+    let keys = || result.0.iter().map(|(key, _)| key);
+    let is_tool_output = keys().any(|key| key == "content");
+    if is_tool_output || !keys().any(|key| key == "contents" || list_under(key).is_some()) {
         return Ok(None);
     }
     result.rewrite(|key, value| match list_under(key) {
         Some(&(_, kind, name_key)) if value != "null" => {
             filter_items(value, name_key, |name| sees(kind, name)).map(Some)
         }
-        // No shared cache may give this person's list to another.
+        // No shared cache may give another what policy let this person have.
         _ => Ok((key == "cacheScope").then(|| r#""private""#.into())),
     })
 }

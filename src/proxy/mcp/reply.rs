@@ -126,7 +126,7 @@ impl Exchange {
         Ok(filtered.into())
     }
 
-    /// `json` less what the caller may not see, or `None` if it holds no list.
+    /// `json` less what the caller may not see, or `None` if nothing in it needs a change.
     pub(super) fn filter(&self, json: &[u8]) -> Result<Option<String>, Refusal> {
         let Some(permissions) = self
             .permissions

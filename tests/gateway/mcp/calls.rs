@@ -78,7 +78,11 @@ async fn what_policy_denies_is_answered_in_json_rpc_and_never_forwarded() {
 
     let without_id =
         json!({"jsonrpc": "2.0", "method": "tools/call", "params": {"name": "teaser"}});
-    site.send(&without_id).await.expect(403);
+    let answer = site.send(&without_id).await.expect(403).json();
+    assert_eq!(
+        (answer.get("id"), &answer["error"]["code"]),
+        (None, &json!(DENIED))
+    );
 
     let mut second = tool_call("read_secrets");
     second["id"] = json!("b");

@@ -65,6 +65,18 @@ async fn each_kind_of_list_loses_what_is_hidden_and_keeps_the_rest() {
 }
 
 #[tokio::test]
+async fn a_resource_that_policy_guards_is_not_left_to_shared_caches() {
+    let site = Site::start(POLICY).await;
+    let read = request("resources/read", &json!({"uri": "file:///docs/a"}));
+    let reply =
+        |scope| json!({"id": 7, "result": {"contents": [{"text": "a"}], "cacheScope": scope}});
+    site.backend_answers("/mcp", JSON, reply("public").to_string());
+    assert_eq!(site.send(&read).await.json(), reply("private"));
+    site.backend_answers("/mcp", EVENTS, format!("data: {}\n\n", reply("public")));
+    assert_eq!(data_of(&site.send(&read).await.body), reply("private"));
+}
+
+#[tokio::test]
 async fn a_list_is_filtered_in_a_stream_and_in_a_resumed_one() {
     let site = Site::start(POLICY).await;
     let backend = site.backend_streams("/mcp");

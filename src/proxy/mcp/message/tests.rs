@@ -21,7 +21,11 @@ fn each_method_is_judged_by_what_it_names() {
     let both = json!({"name": "n", "uri": "u"});
     assert_eq!(intent("tools/call", &both), uses(Kind::Tool, &["n"]));
     assert_eq!(intent("prompts/get", &both), uses(Kind::Prompt, &["n"]));
-    for method in ["resources/read", "resources/subscribe"] {
+    for method in [
+        "resources/read",
+        "resources/subscribe",
+        "resources/unsubscribe",
+    ] {
         assert_eq!(intent(method, &both), uses(Kind::Resource, &["u"]));
     }
     for (reference, expected) in [
@@ -35,10 +39,11 @@ fn each_method_is_judged_by_what_it_names() {
     let expected = uses(Kind::Resource, &["a", "b"]);
     assert_eq!(intent("subscriptions/listen", &listen), expected);
     assert_eq!(intent("tools/list", &both), Intent::List);
-    assert_eq!(
-        intent("notifications/cancelled", &both),
-        Intent::Housekeeping
-    );
+    let housekeeping = "initialize server/discover ping notifications/cancelled logging/setLevel \
+        tasks/get tasks/result tasks/update tasks/cancel tasks/list";
+    for method in housekeeping.split(' ') {
+        assert_eq!(intent(method, &both), Intent::Housekeeping, "{method}");
+    }
     assert_eq!(intent("tools/run", &both), Intent::Unknown);
 }
 
