@@ -74,7 +74,7 @@ async fn explain(
             .insert(permissions.nats(holder.principal.subject()));
         explanation
             .warnings
-            .extend(subjects.warning.map(Into::into));
+            .extend(subjects.warnings.iter().map(ToString::to_string));
     }
     Ok(explanation)
 }

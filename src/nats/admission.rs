@@ -126,11 +126,10 @@ impl Admission {
         let actor = rules.check(None, identity.presented()).await?;
         let permissions = rules.permissions(principal, identity.presented(), &account);
         let permissions = permissions.nats(identity.subject());
-        if let Some(warning) = permissions
-            .warning
-            .filter(|_| first_time("nats", identity.subject()))
-        {
-            tracing::warn!(subject = identity.subject(), "{warning}");
+        if !permissions.warnings.is_empty() && first_time("nats permissions", identity.subject()) {
+            for warning in &permissions.warnings {
+                tracing::warn!(subject = identity.subject(), "{warning}");
+            }
         }
         Ok(Admitted {
             subject: identity.subject().to_owned(),

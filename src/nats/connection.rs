@@ -52,11 +52,11 @@ pub async fn probe(settings: &Nats, keys: &Keys, outbound: &Outbound) -> Result<
 
 /// The error never quotes the URL, which may hold a password.
 pub fn address(settings: &Nats) -> Result<ServerAddr, &'static str> {
-    settings
-        .url
-        .expose()
-        .parse()
-        .map_err(|_| "this is not a nats:// or tls:// URL")
+    let address = settings.url.expose().parse::<ServerAddr>().ok();
+    // The parser takes ws:// too, which this build would dial as plain TCP.
+    address
+        .filter(|address| matches!(address.scheme(), "nats" | "tls"))
+        .ok_or("this is not a nats:// or tls:// URL")
 }
 
 fn options(

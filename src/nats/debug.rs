@@ -58,7 +58,7 @@ fn explain(rules: &Rules, Question { user, account }: Question) -> Value {
         "policies": permissions.policies(),
         "permissions": permissions.rights().iter().map(Permission::of).collect::<Vec<_>>(),
         "nats": subjects,
-        "warnings": permissions.warnings().chain(subjects.warning).collect::<Vec<_>>(),
+        "warnings": permissions.warnings().chain(subjects.warnings.iter().copied()).collect::<Vec<_>>(),
         "account": account,
     })
 }

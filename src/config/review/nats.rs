@@ -16,6 +16,17 @@ impl Review<'_> {
                 "keep one of the two",
             );
         }
+        if nats
+            .debug_subject
+            .as_deref()
+            .is_some_and(|it| !is_plain_subject(it))
+        {
+            self.error(
+                "nats.debug_subject",
+                "this is not a subject that the gateway can answer on",
+                "write words between dots, such as \"swapgate.debug\"",
+            );
+        }
         if let Some(route) = config.routes.iter().find(|route| route.path == Nats::PATH) {
             self.error(
                 route.key.child("path"),
@@ -56,4 +67,10 @@ impl Review<'_> {
             );
         }
     }
+}
+
+/// One that cannot be subscribed to would stop the callout, and a wildcard or `$SYS` would meet its requests.
+fn is_plain_subject(subject: &str) -> bool {
+    let is_odd = |c: char| c.is_whitespace() || "*>$".contains(c);
+    !subject.contains(is_odd) && !subject.split('.').any(str::is_empty)
 }

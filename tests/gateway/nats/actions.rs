@@ -81,6 +81,22 @@ async fn publishing_subscribing_queues_and_replies() {
 
 #[tokio::test]
 #[ignore = "needs nats-server"]
+async fn a_last_star_gives_one_token_whatever_the_subscriber_writes() {
+    let roles = [
+        role("writer", &["allow nats.pub nats:jobs.>"]),
+        role("reader", &["allow nats.sub nats:jobs.*"]),
+    ];
+    let stage = Stage::start(Mode::Static, &roles.concat()).await;
+    let (writer, reader) = (stage.join("writer").await, stage.join("reader").await);
+    let mut jobs = reader.client.subscribe("jobs.>").await.unwrap();
+    assert!(!reader.may_subscribe("jobs.a.b").await);
+    assert!(writer.may_publish("jobs.a.b").await && writer.may_publish("jobs.a").await);
+    let first = tokio::time::timeout(PATIENCE, jobs.next()).await.unwrap();
+    assert_eq!(first.unwrap().subject.as_str(), "jobs.a");
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
 async fn streams_and_consumers() {
     let roles = [
         role(

@@ -226,6 +226,47 @@ async fn a_malformed_request_is_refused_and_the_service_goes_on() {
 
 #[tokio::test]
 #[ignore = "needs nats-server"]
+async fn one_replica_answers_with_no_cause_or_with_a_user_that_lasts_ttl() {
+    let mut stage =
+        Stage::without_server(Mode::Static, &format!("ttl = '90s'\n{}", writer())).await;
+    stage.nats.remove_the_callout();
+    stage.start_server().await;
+    let (insider, server) = (stage.nats.insider().await, nkeys::KeyPair::new_server());
+    let ask = async |token: &str| {
+        let request = json!({
+            "server_id": { "id": server.public_key() },
+            "user_nkey": "U",
+            "connect_opts": { "auth_token": hello("APP", token).to_string() },
+        });
+        let request = server::signed(
+            &server,
+            &json!({ "aud": "nats-authorization-request", "nats": request }),
+        );
+        let reply = insider.request("$SYS.REQ.USER.AUTH", request.into()).await;
+        claims_of(str::from_utf8(&reply.unwrap().payload).unwrap())["nats"].take()
+    };
+    assert_eq!(ask("a.b.c").await["error"], "authentication failed");
+
+    let token = stage.token_of("bob", &["APP.writer"]);
+    let user = claims_of(ask(&token).await["jwt"].as_str().unwrap());
+    assert_eq!(user["exp"], user["iat"].as_u64().unwrap() + 90);
+
+    let (replica, mut asked) = (stage.world.gateway.replica().await, 1);
+    let answered = |gateway: &Gateway| gateway.log().matches("nats_connection").count();
+    eventually("the replica takes a share", async || {
+        ask(&token).await;
+        asked += 1;
+        answered(&replica) > 0
+    })
+    .await;
+    eventually("each was answered once", async || {
+        answered(&stage.world.gateway) + answered(&replica) == asked
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
 async fn the_debug_subject_and_explain_give_the_same_permissions() {
     let statements = [
         "allow nats.pub nats:team.{{ user.attr.team }}",
@@ -278,4 +319,23 @@ async fn a_seed_of_the_wrong_kind_is_named_and_not_shown() {
             .contains("no seed that begins with `SA`")
     );
     assert!(!output.stderr.contains(&seed));
+}
+
+#[tokio::test]
+async fn a_url_or_a_debug_subject_that_could_never_work_is_named() {
+    let seed = nkeys::KeyPair::new_account().seed().unwrap();
+    for (url, subject, cause) in [
+        ("wss", "debug", "not a nats:// or tls:// URL"),
+        ("nats", "my debug", "not a subject"),
+        ("nats", "debug.", "not a subject"),
+        ("nats", ">", "not a subject"),
+    ] {
+        let config = format!(
+            "[nats]\nurl = '{url}://127.0.0.1:{{port}}'\ndebug_subject = '{subject}'
+            signing_key_file = 'signing.nk'\naccounts = ['APP']"
+        );
+        let gateway = Setup::new(&config).file("signing.nk", &seed).prepare();
+        let output = gateway.cli(&["check"]).await;
+        assert!(output.expect(2).stderr.contains(cause), "{output:?}");
+    }
 }

@@ -214,7 +214,14 @@ impl Drop for NatsServer {
 
 fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, nats: &Value) -> String {
     let nats = patched(json!({ "type": kind, "version": 2 }), nats);
-    let claims = json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "iat": now(), "nats": nats });
+    signed(
+        issuer,
+        &json!({ "sub": subject.public_key(), "nats": nats }),
+    )
+}
+
+pub fn signed(issuer: &KeyPair, claims: &Value) -> String {
+    let claims = patched(json!({ "iss": issuer.public_key(), "iat": now() }), claims);
     let parts = [json!({ "typ": "JWT", "alg": "ed25519-nkey" }), claims];
     let text = parts
         .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()))

@@ -17,6 +17,8 @@ use subject::Rule;
 
 const NO_REPLIES: &str = "`nats.service` gives no leave to reply, since its holder may also publish \
     to a subject that they may subscribe to";
+const WIDER: &str = "NATS lets a subscriber write `>` for a last `*`, and the longer subjects cannot \
+    be denied here, since some of them are allowed";
 
 /// As a user JWT has them.
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -28,7 +30,7 @@ pub struct NatsPermissions {
     #[serde(rename = "resp", skip_serializing_if = "Option::is_none")]
     pub replies: Option<Replies>,
     #[serde(skip)]
-    pub warning: Option<&'static str>,
+    pub warnings: Vec<&'static str>,
 }
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -62,12 +64,19 @@ impl NatsPermissions {
                 denied.add(entry);
             }
         }
+        let (fences, unfenced) = fence_off(&allowed.subscribe);
+        denied.subscribe.extend(fences);
         // NATS lets a client answer at any subject that a request names, whatever is denied. One
         // who can send requests to themselves could so publish anywhere.
-        let reaches_itself = |sent: &Rule| allowed.subscribe.iter().any(|it| it.overlaps(sent));
+        let heard = || allowed.subscribe.iter().chain(&unfenced);
+        let reaches_itself = |sent: &Rule| heard().any(|it| it.overlaps(sent));
         let is_withheld = serves && allowed.publish.iter().any(reaches_itself);
+        let warnings = [
+            is_withheld.then_some(NO_REPLIES),
+            (!unfenced.is_empty()).then_some(WIDER),
+        ];
         Self {
-            warning: is_withheld.then_some(NO_REPLIES),
+            warnings: warnings.into_iter().flatten().collect(),
             publish: Side::of(allowed.publish, denied.publish),
             subscribe: Side::of(allowed.subscribe, denied.subscribe),
             replies: (serves && !is_withheld).then_some(Replies { max: 1 }),
@@ -93,6 +102,20 @@ impl NatsPermissions {
         );
         lines
     }
+}
+
+/// NATS judges the `>` of a subscription as one token, so an allow of `a.*` lets `a.>` through. Gives
+/// the denies that hold back the longer subjects, and those subjects that no deny can hold back.
+fn fence_off(allowed: &[Rule]) -> (Vec<Rule>, Vec<Rule>) {
+    let (mut fences, mut unfenced) = (Vec::new(), Vec::new());
+    for longer in allowed.iter().filter_map(Rule::past_last_star) {
+        if !allowed.iter().any(|rule| rule.overlaps(&longer)) {
+            fences.push(Rule::new(longer.subject, None));
+        } else if !allowed.iter().any(|rule| rule.covers(&longer)) {
+            unfenced.push(longer);
+        }
+    }
+    (fences, unfenced)
 }
 
 impl Rules {

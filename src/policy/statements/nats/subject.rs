@@ -93,6 +93,12 @@ impl Rule {
         }
     }
 
+    /// For `a.*`, the subjects that `a.>` matches besides.
+    pub fn past_last_star(&self) -> Option<Self> {
+        let longer = || Self::new(format!("{}.>", self.subject), self.queue.as_deref());
+        self.subject.ends_with('*').then(longer)
+    }
+
     /// Whether some subject matches both.
     pub fn overlaps(&self, other: &Self) -> bool {
         let (mut ours, mut theirs) = (self.subject.split('.'), other.subject.split('.'));

@@ -69,6 +69,41 @@ fn whoever_could_send_requests_to_themselves_gets_no_leave_to_reply() {
 }
 
 #[test]
+fn a_last_star_is_kept_to_one_token_or_warned_of() {
+    for (subjects, denied, warnings) in [
+        (&["a.*", "a.b", "b.*.c"][..], json!(["a.*.>"]), 0),
+        (&["a.*:q"], json!(["a.*.>"]), 0),
+        (&["a.*", "a.*.>"], json!([]), 0),
+        (&["a.*", "a.*.c"], json!([]), 1),
+        (&["a.*", "a.*.*"], json!(["a.*.*.>"]), 1),
+        (&["*"], json!([]), 1),
+    ] {
+        let statements: Vec<_> = subjects
+            .iter()
+            .map(|it| format!("allow nats.sub nats:{it}"))
+            .collect();
+        let statements: Vec<_> = statements.iter().map(String::as_str).collect();
+        let compiled = permissions(
+            &rules(&policy("default", &statements)),
+            &json!({}),
+            "default",
+        )
+        .nats("ann");
+        assert_eq!(
+            (json!(compiled.subscribe.deny), compiled.warnings.len()),
+            (denied, warnings),
+            "{subjects:?}"
+        );
+    }
+    let unfenced = [
+        "allow nats.service nats:a.*",
+        "allow nats.sub nats:a.*.c",
+        "allow nats.pub nats:a.b.d",
+    ];
+    assert_eq!(compiled(&unfenced, &json!({})).get("resp"), None);
+}
+
+#[test]
 fn a_rule_covers_another_only_if_it_matches_all_of_its_subjects() {
     for (wide, narrow, expected) in [
         ("foo.*", "foo.bar", true),
