@@ -1,7 +1,7 @@
 //! A route's refusal, with what the caller needs to do better: a challenge, or the way to sign in.
 
 use axum::body::Body;
-use http::header::{CONTENT_TYPE, LOCATION, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CONTENT_TYPE, LOCATION, WWW_AUTHENTICATE};
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Response, StatusCode};
 use url::form_urlencoded;
@@ -10,9 +10,14 @@ use super::mcp::Denial;
 use super::visit::Visit;
 use super::web;
 use crate::config::{self, Accept, Config, PublicUrl, RouteKind};
+use crate::identity::needed_scopes;
 use crate::refusal::Code;
 
 const BASIC: HeaderValue = HeaderValue::from_static(r#"Basic realm="swapgate", charset="UTF-8""#);
+
+/// RFC 9110 §15.5.6: a 405 names other methods.
+const FORWARDED: HeaderValue =
+    HeaderValue::from_static("GET, HEAD, OPTIONS, POST, PUT, PATCH, DELETE");
 
 pub struct Challenge {
     /// The URL of the route's metadata (RFC 9728 §5.1), if it takes bearer tokens.
@@ -31,20 +36,11 @@ impl Challenge {
         let signs_in = route.kind == RouteKind::Web
             && route.accept.contains(&Accept::Gateway)
             && !config.upstreams.is_empty();
-        let further = route
-            .permissions
-            .iter()
-            .filter(|it| !route.scopes.contains(it));
-        let scopes: Vec<_> = route
-            .scopes
-            .iter()
-            .chain(further)
-            .map(String::as_str)
-            .collect();
+
         Self {
             metadata: takes_bearer
                 .then(|| format!("{origin}/.well-known/oauth-protected-resource{path}")),
-            scopes: scopes.join(" "),
+            scopes: needed_scopes(route).join(" "),
             takes_basic: route.accept.contains(&Accept::Basic),
             sign_in_at: signs_in.then(|| config.public_url.clone()),
         }
@@ -58,6 +54,9 @@ impl Challenge {
             *response.body_mut() = body.into();
             let json = HeaderValue::from_static("application/json");
             response.headers_mut().insert(CONTENT_TYPE, json);
+        }
+        if code == Code::MethodNotAllowed {
+            response.headers_mut().insert(ALLOW, FORWARDED);
         }
         let is_unauthorized = code.status() == StatusCode::UNAUTHORIZED;
         if is_unauthorized && let Some(location) = self.sign_in_url(visit) {

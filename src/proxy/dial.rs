@@ -24,6 +24,8 @@ const PING_INTERVAL: Duration = Duration::from_mins(5);
 /// stream, so that it cannot stall the others.
 const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
+/// About what hyper takes over HTTP/1. Its default for HTTP/2 is 16 KiB, which a few cookies fill.
+const MAX_HEADER_SIZE: u32 = 400 << 10;
 
 pub struct Dialer {
     host: String,
@@ -125,6 +127,7 @@ where
         .keep_alive_interval(PING_INTERVAL)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_header_list_size(MAX_HEADER_SIZE)
         .handshake(TokioIo::new(stream))
         .await?;
     tokio::spawn(connection);

@@ -25,8 +25,8 @@ pub struct Shelf(Arc<Mutex<Connections>>);
 struct Connections {
     /// The most recently used is last.
     idle: Vec<(http1::SendRequest<Body>, Instant)>,
-    /// Each open stream holds a clone of the `Arc`.
-    shared: Vec<Arc<http2::SendRequest<Body>>>,
+    /// Each with the time of its latest request. Each open stream holds a clone of the `Arc`.
+    shared: Vec<(Arc<http2::SendRequest<Body>>, Instant)>,
 }
 
 /// The use of a connection for one exchange.
@@ -55,7 +55,7 @@ impl Pool {
 }
 
 impl Shelf {
-    /// A connection that is ready for a request. An HTTP/1 one has rested less than `max_rest`.
+    /// A connection that is ready for a request, and has rested less than `max_rest`.
     pub fn take(&self, max_rest: Duration) -> Option<Lease> {
         let mut connections = self.lock();
         while let Some((sender, since)) = connections.idle.pop() {
@@ -63,7 +63,12 @@ impl Shelf {
                 return Some(self.exclusive(sender));
             }
         }
-        connections.with_room().cloned().map(Lease::Http2)
+        connections
+            .shared
+            .retain(|(sender, since)| Arc::strong_count(sender) > 1 || since.elapsed() < max_rest);
+        let (sender, since) = connections.with_room()?;
+        *since = Instant::now();
+        Some(Lease::Http2(sender.clone()))
     }
 
     /// Takes in a connection that was just opened.
@@ -75,7 +80,7 @@ impl Shelf {
         let mut connections = self.lock();
         // A burst of first requests opens a connection each, and one is enough.
         if connections.with_room().is_none() {
-            connections.shared.push(sender.clone());
+            connections.shared.push((sender.clone(), Instant::now()));
         }
         Lease::Http2(sender)
     }
@@ -93,11 +98,11 @@ impl Shelf {
 }
 
 impl Connections {
-    fn with_room(&mut self) -> Option<&Arc<http2::SendRequest<Body>>> {
-        self.shared.retain(|sender| !sender.is_closed());
+    fn with_room(&mut self) -> Option<&mut (Arc<http2::SendRequest<Body>>, Instant)> {
+        self.shared.retain(|(sender, _)| !sender.is_closed());
         self.shared
-            .iter()
-            .find(|sender| Arc::strong_count(sender) <= MAX_STREAMS)
+            .iter_mut()
+            .find(|(sender, _)| Arc::strong_count(sender) <= MAX_STREAMS)
     }
 }
 
@@ -117,5 +122,25 @@ impl Drop for Exclusive {
             idle.remove(0);
         }
         idle.push((sender, Instant::now()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper_util::rt::{TokioExecutor, TokioIo};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_http2_connection_that_has_rested_too_long_is_not_used() {
+        let (near, _far) = tokio::io::duplex(4096);
+        let handshake = http2::handshake(TokioExecutor::new(), TokioIo::new(near));
+        let (sender, _connection) = handshake.await.unwrap();
+        let shelf = Shelf::default();
+        let stream = shelf.adopt(Sender::Http2(sender));
+        assert!(shelf.take(Duration::ZERO).is_some(), "it is not resting");
+        drop(stream);
+        assert!(shelf.take(Duration::MAX).is_some());
+        assert!(shelf.take(Duration::ZERO).is_none());
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use axum::body::Body;
 use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
-use http::{HeaderValue, Method, Response};
+use http::uri::Authority;
+use http::{HeaderValue, Method, Response, Version};
 
 use super::identify::Known;
 use super::peer::{Peer, Source, TrustedProxies};
@@ -82,8 +83,15 @@ impl<'a> Visit<'a> {
         if matches!(*method, Method::TRACE | Method::CONNECT) {
             return Err(Code::MethodNotAllowed.because("TRACE and CONNECT are not forwarded"));
         }
-        if headers.get_all(HOST).iter().nth(1).is_some() {
-            return Err(Code::InvalidRequest.because("the request has two Host headers"));
+        // RFC 9112 §3.2.
+        let mut hosts = headers.get_all(HOST).iter();
+        let is_named = hosts
+            .next()
+            .map_or(self.head.version != Version::HTTP_11, is_host);
+        if !is_named || hosts.next().is_some() {
+            return Err(
+                Code::InvalidRequest.because("the request needs one Host header that names a host")
+            );
         }
         let mut codings = scrub::tokens(headers, &TRANSFER_ENCODING);
         if codings.nth(1).is_some() {
@@ -109,4 +117,8 @@ impl<'a> Visit<'a> {
             headers.insert(UPGRADE, websocket::PROTOCOL);
         }
     }
+}
+
+fn is_host(value: &HeaderValue) -> bool {
+    !value.as_bytes().contains(&b'@') && Authority::try_from(value.as_bytes()).is_ok()
 }

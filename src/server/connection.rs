@@ -29,6 +29,8 @@ use crate::proxy::Peer;
 /// The least that hyper accepts.
 const MIN_BUFFER: usize = 8 * 1024;
 const MAX_STREAMS: u32 = 250;
+/// Room for 16 uploads that their backends do not read. By default one would stall all the others.
+const CONNECTION_WINDOW: u32 = 16 << 20;
 
 /// How long a connection may rest between requests: longer than load balancers keep theirs.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
@@ -142,6 +144,7 @@ fn builder(terms: &Terms, activity: Activity, timer: HeadTimer) -> auto::Builder
     builder
         .http2()
         .max_concurrent_streams(MAX_STREAMS)
+        .initial_connection_window_size(CONNECTION_WINDOW)
         .max_header_list_size(hard_limit.try_into().unwrap_or(u32::MAX));
     builder
 }

@@ -37,7 +37,25 @@ async fn a_request_with_unclear_framing_or_an_unsafe_method_is_refused() {
             "{start} {headers}"
         );
     }
+    let traced = world.gateway.call("TRACE", "/open").await;
+    assert!(traced.header("allow").contains("GET"), "{traced}");
     assert_eq!(world.backend.calls(ANY_PATH), 0);
+}
+
+#[tokio::test]
+async fn a_request_of_http_1_1_names_a_host() {
+    let world = World::start(ROUTES).await;
+    for (rest, status) in [
+        ("1.1", 400),
+        ("1.1\r\nHost: gate/path", 400),
+        ("1.1\r\nHost: ann@gate", 400),
+        ("1.1\r\nHost: [::1]:80", 200),
+        ("1.0", 200),
+    ] {
+        let mut wire = Wire::to(&world.gateway).await;
+        wire.send(&format!("GET /open HTTP/{rest}\r\n\r\n")).await;
+        assert_eq!(wire.status().await, status, "{rest}");
+    }
 }
 
 #[tokio::test]

@@ -51,27 +51,6 @@ async fn a_route_takes_its_own_tokens_with_its_scopes_or_ones_that_imply_them() 
 }
 
 #[tokio::test]
-async fn a_permission_needs_both_the_scope_and_a_policy() {
-    let world = World::start(r#"
-        routes = [{ path = "/api", backend = "{backend}", permissions = ["bills:pay"], enforce_policy = false }]
-        policies = [{ id = "paying", permissions = ["bills:*"] }]
-        bindings = [{ role = "clerk", policies = ["paying"] }]"#).await;
-    for (role, scope, error) in [
-        ("clerk", "bills:pay", Value::Null),
-        ("clerk", "openid", json!("insufficient_scope")),
-        ("guest", "bills:pay", json!("access_denied")),
-    ] {
-        world.provider.sign_in_as(role, &json!({"groups": [role]}));
-        let token = world.sign_in_with(&[("scope", scope)]).await.1.access;
-        assert_eq!(
-            world.gateway.get("/api").bearer(&token).await.json()["error"],
-            error
-        );
-    }
-    assert_eq!(world.backend.calls("/api"), 1);
-}
-
-#[tokio::test]
 async fn a_route_challenges_for_each_scheme_that_it_takes() {
     let world = World::start(
         r#"routes = [

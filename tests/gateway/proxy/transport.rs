@@ -3,6 +3,8 @@
 use axum::body::Body;
 use futures_util::StreamExt;
 use http::Version;
+use http_body_util::StreamBody;
+use hyper::body::Frame;
 
 use super::raw::{Puppet, ROUTES, WEBSOCKET, Wire};
 use crate::support::*;
@@ -11,6 +13,12 @@ const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
 const SWITCHING: &str =
     "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+
+/// Waits until back-pressure has stopped a body from being made.
+async fn until_quiet<T>(making: &mut tokio::sync::watch::Receiver<T>) {
+    let pause = Duration::from_millis(300);
+    while let Ok(Ok(())) = tokio::time::timeout(pause, making.changed()).await {}
+}
 
 #[tokio::test]
 async fn either_version_reaches_either_version_with_or_without_tls() {
@@ -42,6 +50,43 @@ async fn either_version_reaches_either_version_with_or_without_tls() {
             }
         }
     }
+}
+
+#[tokio::test]
+async fn a_backends_large_headers_pass_in_either_version() {
+    let config = r#"routes = [
+        { path = "/one", kind = "public", backend = "{backend}" },
+        { path = "/h2c", kind = "public", backend = "{backend}", backend_http2 = true },
+    ]"#;
+    let world = World::start(config).await;
+    let cookie = format!("a={}", "b".repeat(4000));
+    world.backend.on(ANY_PATH, move |_| {
+        response(200, &[("set-cookie", cookie.as_str()); 8], "")
+    });
+    for path in ["/one", "/h2c"] {
+        world.gateway.get(path).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn an_upload_that_is_not_read_stalls_no_other_on_its_http2_connection() {
+    let world = World::start(ROUTES).await;
+    world
+        .backend
+        .on_raw("/open/deaf", async |_unread| std::future::pending().await);
+    let (made, mut making) = tokio::sync::watch::channel(());
+    let pieces = futures_util::stream::repeat_with(move || {
+        made.send_replace(());
+        Ok::<_, std::convert::Infallible>(Frame::data(&[0_u8; 1 << 14][..]))
+    });
+    let client = http_client().http2_prior_knowledge().build().unwrap();
+    let post = |path| Call(client.post(world.gateway.url(path)));
+    post("/open").await.expect(200);
+    let endless = post("/open/deaf").body(reqwest::Body::wrap(StreamBody::new(pieces)));
+    tokio::spawn(endless.attempt());
+    world.backend.reaches("/open/deaf", 1).await;
+    until_quiet(&mut making).await;
+    post("/open").body("a".repeat(1 << 20)).await.expect(200);
 }
 
 #[tokio::test]
@@ -90,10 +135,7 @@ async fn a_client_that_does_not_read_holds_the_backend_back() {
         response(200, &[], Body::from_stream(pieces))
     });
     let mut stream = world.gateway.get("/open/big").stream().await;
-    while tokio::time::timeout(Duration::from_millis(300), making.changed())
-        .await
-        .is_ok()
-    {}
+    until_quiet(&mut making).await;
     assert!(
         *making.borrow() < 128,
         "the gateway took {} MiB",
