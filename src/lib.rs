@@ -2,7 +2,7 @@
 //!
 //! The product is the `swapgate` binary. This library exports its entry point and nothing else.
 
-// Each group imports only from the groups below it.
+// Nothing imports from a group above its own, or in a circle. `tests/gateway/shape.rs` reads this list.
 
 // Entry
 mod cli;

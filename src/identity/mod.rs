@@ -12,6 +12,8 @@ mod own;
 mod password;
 mod resources;
 mod scopes;
+#[cfg(test)]
+mod tests;
 mod verifier;
 
 use std::sync::Arc;

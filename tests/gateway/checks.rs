@@ -101,6 +101,43 @@ async fn jwts_and_opaque_tokens_get_their_own_rules() {
 }
 
 #[tokio::test]
+async fn a_cookie_is_checked_as_its_sessions_token_and_a_password_as_basic() {
+    let config = r#"
+        upstreams.corp.role_prefix = ""
+        claims.block = ["name"]
+        users.uma = { password_hash = "{hash}", attributes = { name = "Uma" } }
+        routes = [{ path = "/app", kind = "web", backend = "{backend}", accept = ["gateway", "basic"] }]
+        checks.lua = "reject(`{token_type()} {get('sub')} {get('name')} {get('cat') or get('auth_method')}`)""#;
+    let hash = bcrypt::hash("a password", 4).unwrap();
+    let world = World::with(Setup::new(config).var("hash", &hash)).await;
+    let page = Browser::new(&world.gateway)
+        .sign_in(&world.gateway.url("/app"))
+        .await;
+    page.expect(403).expect_text("jwt ann Ann Archer access");
+    let reply = world.gateway.get("/app").basic("uma", "a password").await;
+    reply.expect(403).expect_text("basic uma Uma basic");
+}
+
+#[tokio::test]
+async fn the_actor_reaches_the_audit_log() {
+    let route = "kind = 'mcp', tool_scopes = { drop = ['write'] }, accept =";
+    let config = OUTSIDE.replace("accept =", route) + "[checks.actor]\nclaim = 'agent'";
+    let world = World::start(&config).await;
+    let token = world.provider.jwt(&json!({"agent": "bot"}));
+    for (tool, event) in [("read", "tool_call"), ("drop", "needs the scope")] {
+        let message = json!({"id": 1, "method": "tools/call", "params": {"name": tool}});
+        world
+            .gateway
+            .post("/api")
+            .bearer(&token)
+            .json(&message)
+            .await;
+        let line = world.gateway.logged(event).await;
+        assert!(line.contains(r#""actor":"bot""#), "{line}");
+    }
+}
+
+#[tokio::test]
 async fn the_actor_is_checked_and_reaches_the_backend() {
     let world = World::start(&format!(
         "{OUTSIDE}[checks.actor]\nclaim = 'agent'\nallowed = ['bot']"

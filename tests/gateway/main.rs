@@ -21,5 +21,6 @@ mod providers;
 mod proxy;
 mod sessions;
 mod setup;
+mod shape;
 mod stores;
 mod support;

@@ -83,6 +83,15 @@ async fn a_wrong_password_and_an_unknown_user_look_alike() {
 }
 
 #[tokio::test]
+async fn an_unknown_user_waits_for_a_hash_too() {
+    let takes_minutes = bcrypt::hash(PASSWORD, 4).unwrap().replace("$04$", "$22$");
+    let world = with_hash(&takes_minutes).await;
+    let asking = basic(&world, "nobody", PASSWORD).attempt();
+    let answered = tokio::time::timeout(Duration::from_millis(300), asking).await;
+    assert!(answered.is_err(), "{answered:?}");
+}
+
+#[tokio::test]
 async fn basic_has_no_scopes_and_works_only_where_it_is_accepted() {
     let world = with_user().await;
     for (path, status) in [("/api", 200), ("/scoped", 403), ("/tokens", 401)] {

@@ -96,6 +96,7 @@ async fn caps_come_from_policies_and_cid_from_the_passkey_claim() {
         (&claims["caps"], &claims["cid"]),
         (&json!(["export"]), &json!("key-7"))
     );
+    assert!(world.gateway.logged("key-7").await.contains("sign_in"));
 }
 
 #[tokio::test]
