@@ -18,8 +18,8 @@ const CLIENT_AUTHENTICATION: [&str; 4] = [
     "private_key_jwt",
 ];
 
-const CLIENT_ALGORITHMS: [&str; 9] = [
-    "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA",
+const CLIENT_ALGORITHMS: [&str; 10] = [
+    "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA", "Ed25519",
 ];
 
 pub async fn server(call: Call) -> Outcome {

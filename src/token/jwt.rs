@@ -171,9 +171,17 @@ fn asymmetric_algorithm(header: &Object) -> Result<Algorithm, Invalid> {
     header
         .get("alg")
         .and_then(Value::as_str)
-        .and_then(|name| name.parse::<Algorithm>().ok())
+        .and_then(algorithm_named)
         .filter(|algorithm| algorithm.family() != AlgorithmFamily::Hmac)
         .ok_or(Invalid::Algorithm)
+}
+
+/// RFC 9864 §2.2 gives EdDSA, on the one curve that is taken here, a name of its own.
+pub(super) fn algorithm_named(name: &str) -> Option<Algorithm> {
+    match name {
+        "Ed25519" => Some(Algorithm::EdDSA),
+        other => other.parse().ok(),
+    }
 }
 
 /// Each of these changes how the rest is to be read: a critical extension, encryption, nesting.

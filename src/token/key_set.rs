@@ -1,15 +1,22 @@
 //! Public keys, each pinned to the algorithms that fit it.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
 use serde_json::Value;
 
 use super::Invalid;
+use super::jwt::algorithm_named;
+use crate::json::Object;
 
 const MAX_KEYS: usize = 100;
 
 /// Bounds the signature checks that one token can cost when it names no key.
 const MAX_CANDIDATES: usize = 4;
+
+/// RFC 7518 §3.3, in bytes. Nothing verifies with a smaller key.
+const MIN_MODULUS: usize = 256;
 
 /// The length of an uncompressed point, which tells a PEM key's curve.
 const P256_POINT: usize = 65;
@@ -87,23 +94,27 @@ impl KeySet {
 
 impl PublicKey {
     fn from_jwk(member: &Value) -> Option<Self> {
-        if !is_for_verifying(member) {
+        let mut material = member.as_object()?.clone();
+        material.retain(|_, value| !value.is_null());
+        if !is_for_verifying(&material) {
             return None;
         }
         // `alg` is judged below: the parser would refuse a name that it does not know.
-        let mut material = member.as_object()?.clone();
         let pinned = material.remove("alg");
         let jwk: Jwk = serde_json::from_value(material.into()).ok()?;
+
         let mut algorithms = fitting_algorithms(&jwk.algorithm)?.to_vec();
         if let Some(name) = pinned {
-            let pinned = name
-                .as_str()?
-                .parse()
-                .ok()
-                .filter(|one| algorithms.contains(one))?;
+            let pinned = algorithm_named(name.as_str()?).filter(|one| algorithms.contains(one))?;
             algorithms = vec![pinned];
         }
-        let key = DecodingKey::from_jwk(&jwk).ok()?;
+        let key = match &jwk.algorithm {
+            AlgorithmParameters::RSA(key) => {
+                let modulus = unsigned(&key.n).filter(|it| it.len() >= MIN_MODULUS)?;
+                DecodingKey::from_rsa_raw_components(&modulus, &unsigned(&key.e)?)
+            }
+            _ => DecodingKey::from_jwk(&jwk).ok()?,
+        };
         Some(Self {
             id: jwk.common.key_id,
             algorithms,
@@ -138,8 +149,14 @@ impl PublicKey {
     }
 }
 
+/// Some libraries write a zero byte first (RFC 7518 §6.3.1.1), with which no signature would verify.
+fn unsigned(text: &str) -> Option<Vec<u8>> {
+    let bytes = URL_SAFE_NO_PAD_INDIFFERENT.decode(text).ok()?;
+    Some(bytes.into_iter().skip_while(|byte| *byte == 0).collect())
+}
+
 /// RFC 7517 §4.2 and §4.3.
-fn is_for_verifying(jwk: &Value) -> bool {
+fn is_for_verifying(jwk: &Object) -> bool {
     let operations = jwk.get("key_ops").and_then(Value::as_array);
     jwk.get("use").is_none_or(|purpose| purpose == "sig")
         && operations.is_none_or(|operations| operations.iter().any(|one| one == "verify"))

@@ -66,11 +66,12 @@ pub fn scopes_of(claims: &Object) -> Vec<String> {
         .collect()
 }
 
-/// RFC 9068 §4 allows the media type's long form too.
+/// RFC 9068 §4 allows the media type's long form too, and a media type has no letter case.
 fn check_header(header: &Object) -> Result<(), Invalid> {
     let typ = header.get("typ").and_then(Value::as_str);
+    let typ = typ.map(str::to_ascii_lowercase);
     require(
-        matches!(typ, Some("at+jwt" | "application/at+jwt")),
+        matches!(typ.as_deref(), Some("at+jwt" | "application/at+jwt")),
         Invalid::Claim("typ"),
     )?;
     require(header.contains_key("kid"), Invalid::UnknownKey)?;

@@ -1,5 +1,5 @@
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
@@ -89,6 +89,7 @@ fn the_header_cannot_choose_how_a_token_is_verified() {
         (json!({ "alg": "es256" }), Err(Invalid::Algorithm)),
         (json!({ "alg": "ES384" }), Err(Invalid::Algorithm)),
         (json!({ "alg": "RS256" }), Err(Invalid::Algorithm)),
+        (json!({ "alg": "Ed25519" }), Err(Invalid::Algorithm)),
         (json!({ "crit": ["exp"] }), Err(Invalid::Header)),
         (json!({ "b64": false }), Err(Invalid::Header)),
         (json!({ "enc": "A128GCM" }), Err(Invalid::Header)),
@@ -187,6 +188,7 @@ fn the_strict_profile_is_held_on_both_sides_of_each_bound() {
     };
     for (header, expected) in [
         (json!({ "typ": "application/at+jwt" }), None),
+        (json!({ "typ": "at+JWT" }), None),
         (json!({ "typ": "JWT" }), Some(Invalid::Claim("typ"))),
         (json!({ "typ": null }), Some(Invalid::Claim("typ"))),
         (json!({ "kid": null }), Some(Invalid::UnknownKey)),
@@ -261,6 +263,45 @@ fn a_key_set_keeps_only_public_keys_that_are_for_signatures() {
     }
     let keys = KeySet::from_jwks(&json!({ "keys": [jwk] })).unwrap();
     assert_eq!(keys.only(&[Algorithm::RS256]).usable(), 0);
+}
+
+#[test]
+fn a_key_is_read_as_other_libraries_write_it() {
+    let (mut rsa, mut edwards) = (Issuer::new(Algorithm::RS256), Issuer::new(Algorithm::EdDSA));
+    let verdict = |issuer: &mut Issuer, member: &str, value: Value, header: Value| {
+        let mut jwk = issuer.key.public_jwk();
+        jwk[member] = value;
+        issuer.keys = KeySet::from_jwks(&json!({ "keys": [jwk] })).unwrap();
+        issuer.verify(&issuer.token(&header, &json!({}))).map(drop)
+    };
+    let modulus = URL_SAFE_NO_PAD.decode(rsa.key.public_jwk()["n"].as_str().unwrap());
+    let modulus = modulus.unwrap();
+    for (member, value, expected) in [
+        ("n", json!(base64url([&[0], &*modulus].concat())), Ok(())),
+        ("n", json!(URL_SAFE.encode(&modulus)), Ok(())),
+        (
+            "n",
+            json!(base64url(&modulus[..128])),
+            Err(Invalid::UnknownKey),
+        ),
+        ("alg", Value::Null, Ok(())),
+        ("use", Value::Null, Ok(())),
+    ] {
+        assert_eq!(
+            verdict(&mut rsa, member, value, json!({})),
+            expected,
+            "{member}"
+        );
+    }
+    for (of_key, of_token) in [("Ed25519", "EdDSA"), ("EdDSA", "Ed25519")] {
+        verdict(
+            &mut edwards,
+            "alg",
+            json!(of_key),
+            json!({ "alg": of_token }),
+        )
+        .unwrap();
+    }
 }
 
 #[test]

@@ -10,7 +10,12 @@ import { startStack } from "./support/gateway.js";
 import { serveTls, startEchoBackend } from "./support/servers.js";
 
 const { publicKey, privateKey } = await generateKeyPair("ES256");
-const documents = { "/keys": { keys: [{ ...(await exportJWK(publicKey)), kid: "one", alg: "ES256" }] } };
+const edwards = await generateKeyPair("Ed25519");
+const keys = [
+  { ...(await exportJWK(publicKey)), kid: "one", alg: "ES256" },
+  { ...(await exportJWK(edwards.publicKey)), kid: "two", alg: "Ed25519" },
+];
+const documents = { "/keys": { keys } };
 const site = await serveTls(
   createServer(certificate, ({ url }, response) => {
     response.setHeader("content-type", "application/json");
@@ -31,7 +36,7 @@ const { gateway } = await startStack(
   backend = "${backend.url}"`,
   { top: `ca_file = "${certFile}"` },
 );
-const signedWith = (key) => openid.PrivateKeyJwt({ key, kid: "one" });
+const signedWith = (key, kid = "one") => openid.PrivateKeyJwt({ key, kid });
 
 function publish(path, fields) {
   const client_id = site.url + path;
@@ -64,7 +69,8 @@ test("a document's `private_key_jwt` is checked at the code's exchange and at ea
 });
 
 test("a configured client authenticates with a key from its `jwks_url`", async () => {
-  const client = await configuredClient(gateway, "nightly", signedWith(privateKey));
-  const { access_token } = await openid.clientCredentialsGrant(client);
-  assert.equal((await gateway.get("/api", access_token)).status, 200);
+  for (const proof of [signedWith(privateKey), signedWith(edwards.privateKey, "two")]) {
+    const { access_token } = await openid.clientCredentialsGrant(await configuredClient(gateway, "nightly", proof));
+    assert.equal((await gateway.get("/api", access_token)).status, 200);
+  }
 });
