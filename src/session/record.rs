@@ -166,9 +166,6 @@ impl ClientRef {
 }
 
 fn provider_of(upstream: &config::Upstream) -> Option<&str> {
-    let issuer = upstream
-        .issuer
-        .as_deref()
-        .map(|it| it.trim_end_matches('/'));
-    issuer.or_else(|| upstream.token_url.as_ref().map(Url::authority))
+    let token_host = upstream.token_url.as_ref().map(Url::authority);
+    upstream.own_issuer().or(token_host)
 }

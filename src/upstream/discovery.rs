@@ -53,6 +53,10 @@ impl Discovery {
         self.document.get("issuer")?.as_str()
     }
 
+    pub fn affirms(&self, member: &str) -> bool {
+        self.document.get(member) == Some(&Value::Bool(true))
+    }
+
     /// `None` where the provider does not say.
     pub fn lists(&self, member: &str, item: &str) -> Option<bool> {
         let items = self.document.get(member)?.as_array()?;

@@ -22,6 +22,8 @@ pub(super) struct Endpoints {
     pub revocation: Option<Url>,
     pub keys: Option<RemoteKeys>,
     pub offline_access: bool,
+    /// Whether the provider has promised an `iss` at every callback.
+    pub names_itself: bool,
     jwks: Option<Url>,
     secret_in_body: bool,
 }
@@ -78,6 +80,7 @@ impl Endpoints {
                 OfflineAccess::Always => true,
                 OfflineAccess::Never => false,
             },
+            names_itself: discovery.affirms("authorization_response_iss_parameter_supported"),
             secret_in_body: match table.token_auth {
                 // RFC 6749 §2.3.1: Basic is the one method that every provider must take.
                 TokenAuth::Auto => {

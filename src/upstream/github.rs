@@ -66,7 +66,7 @@ impl Api<'_> {
     async fn account(&self) -> Result<Object, Error> {
         let request = peer::get_with_token(self.user_url, &self.tokens.access_token)?;
         let read = |reply: Reply| {
-            if reply.status() == StatusCode::UNAUTHORIZED {
+            if reply.status() == StatusCode::UNAUTHORIZED && !reply::is_stray_page(&reply) {
                 return Err(userinfo::unauthorized(PLACE, &reply, self.tokens));
             }
             let account = reply::successful_object(PLACE, &reply)?;
@@ -151,5 +151,5 @@ fn is_withheld(reply: &Reply) -> bool {
     let is_limited = remaining.is_some_and(|count| count == "0")
         || reply.headers().contains_key(RETRY_AFTER)
         || String::from_utf8_lossy(reply.body()).contains("rate limit");
-    matches!(reply.status().as_u16(), 403 | 404) && !is_limited
+    matches!(reply.status().as_u16(), 403 | 404) && !is_limited && !reply::is_stray_page(reply)
 }

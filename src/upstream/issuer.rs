@@ -8,9 +8,6 @@ use crate::config::{self, Provider};
 use crate::refusal::{Code, Refusal};
 
 const TENANT_PLACEHOLDER: &str = "{tenantid}";
-/// Where Entra's issuer has one of these, each token has its own tenant there.
-const SHARED_TENANTS: [&str; 4] = ["common", "organizations", "consumers", TENANT_PLACEHOLDER];
-
 #[derive(Clone, Debug)]
 pub(super) struct IssuerName {
     /// As configured, less any trailing slash.
@@ -30,8 +27,8 @@ impl IssuerName {
     pub fn of_upstream(table: &config::Upstream) -> Option<Self> {
         let mut name = Self::plain(table.issuer.as_ref()?);
         let mut segments: Vec<_> = name.configured.split('/').collect();
-        let tenant = segments.iter_mut().find(|s| SHARED_TENANTS.contains(s));
-        if let (Provider::Entra, Some(tenant)) = (table.provider, tenant) {
+        let shared = table.shared_tenant();
+        if let Some(tenant) = segments.iter_mut().find(|it| Some(**it) == shared) {
             *tenant = TENANT_PLACEHOLDER;
             name.shared = Some((segments.join("/"), table.tenants.clone()));
         }
@@ -77,8 +74,12 @@ fn fill(pattern: &str, tenant: &str) -> String {
 }
 
 impl Upstream {
-    /// RFC 9207: an answer that names its issuer must name the one that was asked.
-    pub fn check_callback_issuer(&self, named: Option<&str>) -> Result<(), Refusal> {
+    /// RFC 9207 §2.4: an answer must name the issuer that was asked, if it names one or should.
+    pub async fn check_callback_issuer(&self, named: Option<&str>) -> Result<(), Refusal> {
+        if named.is_none() && self.endpoints.get().await?.names_itself {
+            return Err(Code::InvalidRequest
+                .because("the answer lacks the `iss` that this identity provider always sends"));
+        }
         let (Some(named), Some(issuer)) = (named, &self.issuer) else {
             return Ok(());
         };

@@ -1,6 +1,6 @@
 //! Reading a provider's reply, and describing one without quoting it.
 
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use serde_json::Value;
 
 use super::Error;
@@ -34,6 +34,13 @@ pub(super) fn has_type(reply: &Reply, media_type: &str) -> bool {
     let named = reply.headers().get(CONTENT_TYPE);
     let named = named.and_then(|value| value.to_str().ok()?.split(';').next());
     named.is_some_and(|named| named.trim().eq_ignore_ascii_case(media_type))
+}
+
+/// A firewall's 401 or 403, which says nothing of the token. A provider's has a challenge or is no page.
+pub(super) fn is_stray_page(reply: &Reply) -> bool {
+    let challenges = reply.headers().get_all(WWW_AUTHENTICATE).iter();
+    let mut challenges = challenges.filter_map(|it| it.to_str().ok());
+    has_type(reply, "text/html") && !challenges.any(|it| it.to_ascii_lowercase().contains("bearer"))
 }
 
 pub(super) fn unexpected(place: &str, reply: &Reply) -> Error {

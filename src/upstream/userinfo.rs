@@ -22,6 +22,7 @@ pub(super) async fn fetch(peer: &Peer, url: &Url, tokens: &Tokens) -> Result<Obj
 
 fn read(reply: &Reply, tokens: &Tokens) -> Result<Object, Error> {
     match reply.status() {
+        _ if reply::is_stray_page(reply) => {}
         StatusCode::UNAUTHORIZED => return Err(unauthorized(PLACE, reply, tokens)),
         StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN => {
             return Err(Error::TokenRefused(reply::describe(PLACE, reply)));

@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::Review;
-use crate::config::{Key, Provider, Upstream};
+use crate::config::{Key, Upstream};
 
 /// Begins the subject of a client's own tokens.
 const CLIENT_PREFIX: &str = "client:";
@@ -85,13 +85,10 @@ fn overlap(a: &str, b: &str) -> bool {
     !a.is_empty() && !b.is_empty() && (a.starts_with(b) || b.starts_with(a))
 }
 
-/// GitHub's preset keeps its `issuer` when the endpoints are another server's.
 fn authority(upstream: &Upstream) -> &str {
-    let issuer = upstream
-        .issuer
-        .as_deref()
-        .filter(|_| upstream.provider != Provider::GitHub);
-    issuer
-        .or(upstream.token_url.as_ref().map(Url::as_str))
+    let token_url = upstream.token_url.as_ref().map(Url::as_str);
+    upstream
+        .own_issuer()
+        .or(token_url)
         .unwrap_or(&upstream.name)
 }

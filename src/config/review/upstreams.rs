@@ -159,17 +159,11 @@ impl Review<'_> {
     }
 
     fn tenants(&mut self, key: &Key, upstream: &Upstream) {
-        let mut segments = upstream.issuer.iter().flat_map(|issuer| issuer.split('/'));
-        let is_shared = segments.any(|segment| {
-            ["common", "organizations", "{tenantid}"]
-                .iter()
-                .any(|word| word.eq_ignore_ascii_case(segment))
-        });
         match (
             upstream.provider == Provider::Entra,
             upstream.tenants.is_empty(),
         ) {
-            (true, true) if is_shared => {
+            (true, true) if upstream.shared_tenant().is_some() => {
                 self.error(
                     key.child("tenants"),
                     "this is required with a multi-tenant issuer",

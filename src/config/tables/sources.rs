@@ -65,6 +65,23 @@ table! {
     }
 }
 
+impl Upstream {
+    /// Its `issuer`, where that tells it from others. GitHub's preset keeps one `issuer` whichever
+    /// server the endpoints are on.
+    pub fn own_issuer(&self) -> Option<&str> {
+        let issuer = self.issuer.as_deref()?.trim_end_matches('/');
+        (self.provider != Provider::GitHub).then_some(issuer)
+    }
+
+    /// For Entra: the segment of `issuer` that stands for many tenants, where tokens name their own.
+    pub fn shared_tenant(&self) -> Option<&str> {
+        let words = ["common", "organizations", "consumers", "{tenantid}"];
+        let is_shared = |segment: &&str| words.iter().any(|it| it.eq_ignore_ascii_case(segment));
+        let shared = self.issuer.as_deref()?.split('/').find(is_shared);
+        shared.filter(|_| self.provider == Provider::Entra)
+    }
+}
+
 table! {
     /// An outside authority whose bearer tokens are taken by the routes that name it in `accept`.
     #[expect(clippy::struct_field_names, reason = "the fields are the config's keys")]

@@ -53,6 +53,10 @@ const ERRORS: &[(&str, &str)] = &[
         "upstreams.a.tenants",
     ),
     (
+        "upstreams.a = { provider = 'entra', issuer = 'https://a.example/consumers/v2.0', client_id = 'x', admit = '*' }",
+        "upstreams.a.tenants",
+    ),
+    (
         "UPSTREAM;provider = 'oauth2'|authorization_url = 'https://a.example'|token_url = 'https://a.example'",
         "upstreams.corp.userinfo_url",
     ),

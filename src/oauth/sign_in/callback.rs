@@ -17,6 +17,7 @@ pub async fn handle(call: Call, name: String) -> Outcome {
 
     upstream
         .check_callback_issuer(params.get("iss")?)
+        .await
         .map_err(in_place)?;
     if let Some(error) = params.get("error")? {
         return errand.decline(server, upstream_refusal(error)).await;

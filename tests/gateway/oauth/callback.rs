@@ -110,14 +110,46 @@ async fn iss_is_checked_when_it_is_sent() {
 }
 
 #[tokio::test]
+async fn iss_is_required_of_a_provider_that_promises_it() {
+    let World {
+        gateway, provider, ..
+    } = &World::start("").await;
+    let promise = json!({"authorization_response_iss_parameter_supported": true});
+    provider.set(|settings| settings.discovery = promise);
+    let client = Client::register(gateway).await;
+    client.sign_in().await;
+    for fault in [
+        json!({"iss": null}),
+        json!({"iss": null, "error": "access_denied"}),
+    ] {
+        provider.set(|settings| settings.callback = fault);
+        client
+            .authorize(&[])
+            .await
+            .expect_link_back("invalid_request");
+    }
+    assert_eq!(provider.calls("/token"), 1);
+}
+
+#[tokio::test]
 async fn the_upstreams_refusal_goes_on_to_the_client() {
     let World {
         gateway, provider, ..
     } = &World::start("").await;
-    provider.set(|settings| settings.callback = json!({"code": null, "error": "access_denied"}));
-    let back = Client::register(gateway).await.authorize(&[]).await;
-    let issuer = back.expect_sent_back("access_denied").param("iss");
-    assert_eq!(issuer.unwrap(), gateway.public_url);
+    let client = Client::register(gateway).await;
+    for (theirs, ours) in [
+        ("access_denied", "access_denied"),
+        ("login_required", "interaction_required"),
+        ("temporarily_unavailable", "temporarily_unavailable"),
+        ("invalid_scope", "server_error"),
+    ] {
+        let refusal = json!({"code": null, "error": theirs, "error_description": "hush"});
+        provider.set(|settings| settings.callback = refusal);
+        let back = client.authorize(&[]).await;
+        let issuer = back.expect_sent_back(ours).param("iss");
+        assert_eq!(issuer.unwrap(), gateway.public_url);
+        assert!(!back.header("location").contains("hush"));
+    }
 }
 
 #[tokio::test]

@@ -49,12 +49,15 @@ async fn a_plain_oauth_document_serves_too() {
 
 #[tokio::test]
 async fn a_configured_url_beats_a_discovered_one() {
-    let world = world_with("userinfo_url = '{provider}/me'").await;
+    let table = "userinfo_url = '{provider}/me'\nrevocation_url = '{provider}/end'";
+    let world = world_with(&format!("{table}\nrevoke_upstream = true")).await;
     let claims = json!({"sub": "ann", "floor": "3"});
     world.provider.answer("/me", 200, claims);
 
-    let (_, tokens) = world.sign_in().await;
+    let (client, tokens) = world.sign_in().await;
+    client.revoke(&tokens.refresh).await.expect(200);
 
+    world.provider.reaches("/end", 1).await;
     assert_eq!(tokens.claims()["floor"], "3");
     assert_eq!(world.provider.calls("/userinfo"), 0);
 }
@@ -147,6 +150,27 @@ async fn calls_go_through_https_proxy() {
     let tunnel = proxy.last(ANY_PATH);
     assert_eq!(tunnel.method, "CONNECT");
     assert_eq!(tunnel.header("host"), authority);
+}
+
+#[tokio::test]
+async fn plain_http_can_be_allowed_and_no_proxy_spares_a_host() {
+    let (proxy, provider) = (Server::start(None), Provider::start());
+    // It reaches the provider on loopback, and the gateway does not take it for loopback.
+    let issuer = provider.url.replace("127.0.0.1", "0.0.0.0");
+    provider.set(|settings| {
+        settings.discovery = json!({"token_endpoint": format!("{issuer}/token")});
+        settings.issuer.clone_from(&issuer);
+    });
+    let config = format!("allow_insecure_http = true\nupstreams.corp.issuer = '{issuer}'");
+    let setup = Setup::new(&config).provider(&provider).backend(&proxy);
+    let setup = setup
+        .env("HTTP_PROXY", &proxy.url)
+        .env("NO_PROXY", "0.0.0.0");
+    let gateway = setup.start().await;
+
+    Client::register(&gateway).await.sign_in().await;
+
+    assert_eq!(proxy.calls(ANY_PATH), 0);
 }
 
 #[tokio::test]

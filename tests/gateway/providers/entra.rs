@@ -55,7 +55,7 @@ async fn a_refresh_names_the_scopes_again_and_resource_is_never_sent() {
 
 #[tokio::test]
 async fn a_shared_issuer_admits_the_listed_tenants_only() {
-    let world = entra("organizations", &format!("tenants = ['{OURS}']")).await;
+    let world = entra("Organizations", &format!("tenants = ['{OURS}']")).await;
     attempt(&world).await.code();
 
     comes_from(&world, THEIRS, &json!({}));

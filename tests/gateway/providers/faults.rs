@@ -9,8 +9,9 @@ const HUSH: &str = "hush-this-could-be-a-token";
 type Fault = fn(&Seen) -> Response;
 
 /// Each with what the log says of it.
-const FAULTS: [(Fault, &str); 7] = [
+const FAULTS: [(Fault, &str); 8] = [
     (|_| page(200), "200 OK with HTML"),
+    (|_| page(403), "403 Forbidden with HTML"),
     (|_| page(502), "502 Bad Gateway with HTML"),
     (|_| response(200, &[], " ".repeat(2 << 20)), "more than"),
     (|_| response(307, &[("location", "/moved")], ""), "redirect"),
@@ -111,6 +112,24 @@ async fn an_error_that_is_not_about_the_grant_costs_no_session() {
 
     renew(&client, &mut tokens).await;
     expect_nothing_leaked(&world);
+}
+
+#[tokio::test]
+async fn a_page_is_a_word_on_the_token_only_with_a_challenge() {
+    let world = world_with("").await;
+    let provider = &world.provider;
+    provider.set(|settings| settings.code_reply = json!({"refresh_token": null}));
+    let (client, tokens) = world.sign_in().await;
+
+    provider.on("/userinfo", |_| page(401));
+    client.refresh(&tokens.refresh).await.expect(503);
+
+    let headers = [
+        ("content-type", "text/html"),
+        ("www-authenticate", "Bearer"),
+    ];
+    provider.on("/userinfo", move |_| response(401, &headers, "<html>"));
+    expect_session_ends(&world, &client, &tokens).await;
 }
 
 #[tokio::test]

@@ -144,12 +144,19 @@ async fn a_list_that_the_token_may_not_see_is_empty_unless_that_is_a_rate_limit(
     let spent = [("x-ratelimit-remaining", "0")];
     world.provider.on(TEAMS, move |_| response(403, &spent, ""));
     attempt(&world).await.expect_page(503);
+    let page = [("content-type", "text/html")];
+    world.provider.on(TEAMS, move |_| response(403, &page, ""));
+    attempt(&world).await.expect_page(503);
 }
 
 #[tokio::test]
 async fn a_lasting_token_that_the_person_revoked_ends_the_session() {
     let world = github("", false).await;
     let (client, tokens) = world.sign_in().await;
+
+    let page = [("content-type", "text/html")];
+    world.provider.on(USER, move |_| response(401, &page, ""));
+    client.refresh(&tokens.refresh).await.expect(503);
 
     let revoked = json!({"message": "Bad credentials"});
     world.provider.answer(USER, 401, revoked);
@@ -190,4 +197,20 @@ async fn a_token_is_revoked_through_the_api() {
     assert_eq!(seen.method, "DELETE");
     assert!(seen.header("authorization").starts_with("Basic "));
     assert!(seen.body.contains(&provider.latest("access_token")));
+}
+
+#[tokio::test]
+async fn another_github_server_does_not_inherit_the_sessions() {
+    let mut world = github("", true).await;
+    let (client, tokens) = world.sign_in().await;
+    let other = Server::start(None);
+
+    let moved = GITHUB.replace("{provider}", &other.url);
+    world
+        .gateway
+        .reload(&format!("[upstreams.corp]{moved}"))
+        .await;
+
+    expect_session_ends(&world, &client, &tokens).await;
+    assert_eq!(other.calls(ANY_PATH), 0);
 }

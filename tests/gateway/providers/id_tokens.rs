@@ -42,6 +42,15 @@ async fn each_bad_claim_is_refused() {
 }
 
 #[tokio::test]
+async fn the_providers_clock_may_be_off_by_the_skew() {
+    let world = world_with("[tokens]\nclock_skew = '10m'").await;
+    for patch in [json!({"exp": now() - 300}), json!({"iat": now() + 300})] {
+        world.provider.person(|ann| ann.id_token = patch);
+        attempt(&world).await.code();
+    }
+}
+
+#[tokio::test]
 async fn a_token_that_the_provider_did_not_sign_is_refused() {
     let world = world_with("").await;
     let claims = world.provider.claims(&json!({"aud": UPSTREAM_CLIENT}));

@@ -87,6 +87,8 @@ async fn a_faulty_logout_token_ends_nothing() {
         json!({"iss": "https://other.example"}),
         json!({"aud": "another-client"}),
         json!({"exp": now() - 600}),
+        json!({"iat": null}),
+        json!({"jti": null}),
         json!({"events": null}),
         json!({"events": {"another-event": {}}}),
         json!({"nonce": "of-an-id-token"}),
