@@ -14,17 +14,24 @@ use crate::seal::random_token;
 const MAX_LOGIN_HINT_LENGTH: usize = 320;
 
 /// What a client asked for that only the provider can act on.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Hints {
     pub login_hint: Option<String>,
     pub prompt: Option<String>,
+    /// The most seconds since the person last proved who they are.
+    pub max_age: Option<u64>,
 }
 
 impl Hints {
     /// OpenID Connect Core §3.1.2.1.
     pub fn forbids_pages(&self) -> bool {
-        let mut words = self.prompt.iter().flat_map(|words| words.split(' '));
-        words.any(|word| word == "none")
+        self.prompts().any(|word| word == "none")
+    }
+
+    pub fn prompts(&self) -> impl Iterator<Item = &str> {
+        self.prompt
+            .iter()
+            .flat_map(|words| words.split_ascii_whitespace())
     }
 }
 
@@ -85,6 +92,9 @@ impl Upstream {
             let is_github = self.config.provider == Provider::GitHub;
             suggest(if is_github { "login" } else { "login_hint" }, hint);
         }
+        if let Some(seconds) = hints.max_age.filter(|_| pending.nonce.is_some()) {
+            suggest("max_age", seconds.to_string());
+        }
         suggest("prompt", self.prompt(pending, hints));
         if hints.forbids_pages() {
             parameters.insert("prompt".to_owned(), "none".to_owned());
@@ -96,7 +106,7 @@ impl Upstream {
 
     fn prompt(&self, pending: &Pending, hints: &Hints) -> String {
         // Few providers know `select_account`, and `login` also lets a person change accounts.
-        let mut asked = hints.prompt.iter().flat_map(|words| words.split(' '));
+        let mut asked = hints.prompts();
         let again = asked.any(|word| matches!(word, "login" | "select_account"));
         let again = again.then_some(match self.config.provider {
             Provider::GitHub | Provider::Google => "select_account",

@@ -95,7 +95,12 @@ impl Issued {
             issued.refresh_token = Some(server.sessions.refresh_token(live));
         }
         if access.scopes.iter().any(|scope| scope == "openid") {
-            let claims = mint.id_claims(live, &terms, nonce);
+            let mut claims = mint.id_claims(live, &terms, nonce);
+            // OpenID Connect Core §2: a client that sent `max_age` needs it, whatever the filter says.
+            let upstreams = live.session.sources.id_token.as_ref();
+            if let Some(time) = upstreams.and_then(|it| it.get("auth_time")?.as_u64()) {
+                claims.insert("auth_time".into(), time.into());
+            }
             issued.id_token = Some(server.keys.sign("JWT", &claims).await?);
         }
         Ok(issued)

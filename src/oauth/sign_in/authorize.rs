@@ -98,9 +98,11 @@ fn check_grant(client: &Client) -> Result<(), Refusal> {
 
 /// Ignoring one would drop parameters that the client believes to be in force.
 fn refuse_request_objects(params: &Params) -> Result<(), Refusal> {
-    match params.get("request")?.or(params.get("request_uri")?) {
-        Some(_) => Err(invalid("`request` and `request_uri` are not supported")),
-        None => Ok(()),
+    let text = "request objects are not supported";
+    match (params.get("request")?, params.get("request_uri")?) {
+        (Some(_), _) => Err(Code::RequestNotSupported.because(text)),
+        (_, Some(_)) => Err(Code::RequestUriNotSupported.because(text)),
+        (None, None) => Ok(()),
     }
 }
 
@@ -128,10 +130,15 @@ fn nonce(params: &Params) -> Result<Option<String>, Refusal> {
 }
 
 fn hints(client: &Client, params: &Params) -> Result<Hints, Refusal> {
+    let max_age = params.get("max_age")?.map(str::parse).transpose();
     let hints = Hints {
+        max_age: max_age.map_err(|_| invalid("`max_age` is not a number of seconds"))?,
         login_hint: params.get("login_hint")?.map(str::to_owned),
         prompt: params.get("prompt")?.map(str::to_owned),
     };
+    if hints.forbids_pages() && hints.prompts().any(|word| word != "none") {
+        return Err(invalid("`prompt` has `none` beside another value"));
+    }
     if hints.forbids_pages() && !client.settings.trusted {
         return Err(Code::ConsentRequired.because("the person must be asked for consent"));
     }

@@ -30,6 +30,33 @@ async fn openid_brings_an_id_token_of_the_gateways_own() {
 }
 
 #[tokio::test]
+async fn a_nonce_is_bounded() {
+    let world = World::start("").await;
+    let (client, _) = world.sign_in_with(&[("nonce", &"n".repeat(512))]).await;
+    let refused = client.authorize(&[("nonce", &"n".repeat(513))]).await;
+    refused.expect_link_back("invalid_request");
+}
+
+#[tokio::test]
+async fn max_age_goes_to_the_upstream_and_its_auth_time_comes_back() {
+    let world = World::start("claims.enabled = false").await;
+    let (client, unknown) = world.sign_in_with(&[OPENID]).await;
+    assert_eq!(claims_of(&unknown.id).get("auth_time"), None);
+
+    let proved_at = now() - 20;
+    world
+        .provider
+        .person(|ann| ann.id_token = json!({"auth_time": proved_at}));
+    let tokens = client.sign_in_with(&[OPENID, ("max_age", "60")]).await;
+
+    assert_eq!(
+        world.provider.last("/authorize").param("max_age").unwrap(),
+        "60"
+    );
+    assert_eq!(claims_of(&tokens.id)["auth_time"], proved_at);
+}
+
+#[tokio::test]
 async fn userinfo_gives_the_filtered_claims() {
     let world = World::start("claims.block = ['name']").await;
     let resource = world.gateway.public("/api");
