@@ -88,7 +88,7 @@ impl Declared {
         }
         let supported = texts(fields, "token_endpoint_auth_methods_supported");
         let has_keys = method == Method::PrivateKeyJwt;
-        let declared = Self {
+        let mut declared = Self {
             name: fields
                 .get("client_name")
                 .and_then(Value::as_str)
@@ -103,6 +103,12 @@ impl Declared {
                 .map(|it| (*it).into()),
             jwks: present(fields, "jwks").filter(|_| has_keys).cloned(),
         };
+        // §2: a client has `jwks` or `jwks_uri`, and never both.
+        if declared.fixed_keys().is_some() {
+            declared.jwks_uri = None;
+        } else {
+            declared.jwks = None;
+        }
         if has_keys && declared.key_url().is_none() && declared.fixed_keys().is_none() {
             return Err(bad(
                 "`private_key_jwt` needs `jwks`, or an https `jwks_uri`",

@@ -36,6 +36,8 @@ struct Page<'a> {
 
 struct Destination<'a> {
     place: String,
+    /// Any program on the person's device can take such an address.
+    is_local: bool,
     address: &'a str,
 }
 
@@ -94,6 +96,7 @@ fn destination(address: &Url) -> Destination<'_> {
     };
     Destination {
         place,
+        is_local: address.scheme() != "https",
         address: address.as_str(),
     }
 }

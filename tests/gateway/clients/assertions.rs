@@ -151,3 +151,55 @@ async fn a_published_clients_keys_pass_the_same_guard_as_its_document() {
     world.gateway.logged("not in oauth.metadata_hosts").await;
     assert_eq!(site.server.calls(KEYS), 0);
 }
+
+#[tokio::test]
+async fn a_client_that_registers_keys_gets_no_secret_and_must_use_them() {
+    let (world, site) = (World::start(TRUSTING_LOCALHOST).await, Site::start());
+    let inline = json!({"keys": [site.key.jwk()]});
+    for (jwks, kept, dropped) in [
+        (inline, "jwks", "jwks_uri"),
+        (json!({"keys": []}), "jwks_uri", "jwks"),
+    ] {
+        let more = json!({"jwks": jwks, "token_endpoint_auth_methods_supported": ["none"]});
+        let metadata = patched(keyed_at(&site.url(KEYS)), &more);
+        let reply = Client::registration(&world.gateway, &metadata)
+            .await
+            .expect(201)
+            .json();
+        assert_eq!(reply[kept], metadata[kept]);
+        assert_eq!(
+            (reply.get(dropped), reply.get("client_secret")),
+            (None, None)
+        );
+
+        let client = Client::known(&world.gateway, reply["client_id"].as_str().unwrap());
+        let (code, assertion) = (client.authorize(&[]).await.code(), good(&site.key, &client));
+        client
+            .redeem(&code, &[])
+            .await
+            .expect_error(401, "invalid_client");
+        client
+            .redeem(&code, &asserting(&assertion))
+            .await
+            .expect(200);
+    }
+}
+
+#[tokio::test]
+async fn an_assertion_must_be_of_its_type_and_the_only_proof() {
+    let (_world, site, client) = robot().await;
+    let assertion = good(&site.key, &client);
+    for (change, status, error) in [
+        (
+            ("client_assertion_type", "urn:example:saml"),
+            401,
+            "invalid_client",
+        ),
+        (("client_id", "other"), 401, "invalid_client"),
+        (("client_secret", SECRET), 400, "invalid_request"),
+    ] {
+        let reply = client.credentials(&overlaid(&asserting(&assertion), &[change]));
+        reply.await.expect_error(status, error);
+    }
+    present(&client, &assertion).await.expect(200);
+}

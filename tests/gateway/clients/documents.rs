@@ -127,6 +127,32 @@ async fn the_last_good_copy_serves_through_an_outage() {
 }
 
 #[tokio::test]
+async fn a_withdrawn_document_does_not_come_back_in_an_outage() {
+    let (world, site) = start().await;
+    publish_cached(&site, "no-store", &json!({}));
+    let client = site.client(&world);
+    let tokens = client.sign_in().await;
+
+    for (answer, status) in [(410, 401), (503, 503)] {
+        site.server.answer(DOCUMENT, answer, json!({}));
+        client.refresh(&tokens.refresh).await.expect(status);
+    }
+}
+
+#[tokio::test]
+async fn the_page_says_that_any_local_program_can_use_a_publishers_name() {
+    let (world, site) = start().await;
+    let local = "http://127.0.0.1/cb";
+    site.publish(&json!({"redirect_uris": [REDIRECT_URI, local]}));
+    for uri in [REDIRECT_URI, local] {
+        let url = site.client(&world).authorize_url(&[("redirect_uri", uri)]);
+        let page = Browser::new(&world.gateway).get(&url).await;
+        page.expect_page(200).expect_text("Published by");
+        assert_eq!(page.body.contains("Any program"), uri == local);
+    }
+}
+
+#[tokio::test]
 async fn an_outage_after_a_restart_costs_no_session() {
     let (mut world, site) = start().await;
     let client = site.client(&world);
@@ -195,6 +221,8 @@ async fn with_documents_off_only_a_pinned_id_works() {
     let world = World::start(&config).await;
 
     Client::known(&world.gateway, &pinned).sign_in().await;
+    let metadata = world.gateway.get(DISCOVERY).await;
+    metadata.expect_no_text("client_id_metadata_document_supported");
     let page = first_page(&world, &site.url(DOCUMENT)).await;
 
     page.expect_page(400);

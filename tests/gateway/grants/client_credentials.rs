@@ -9,6 +9,7 @@ routes = [
     { path = "/people", backend = "{backend}", upstreams = ["corp"] },
 ]
 scopes.write = {}
+scopes.calendar.upstream = ["calendar.readonly"]
 scopes.payroll.roles = ["finance"]
 clients.app = { secret = "{secret}", redirect_uris = ["{redirect_uri}"] }
 clients.free = { secret = "{secret}", grants = ["client_credentials", "refresh_token"] }
@@ -82,7 +83,7 @@ async fn scopes_and_routes_are_bounded() {
         Client::confidential(gateway, "job"),
         Client::confidential(gateway, "free"),
     );
-    let asked = [("scope", "read write payroll")];
+    let asked = [("scope", "read write payroll calendar")];
     let tokens = job.credentials(&asked).await.tokens();
     assert_eq!(tokens.scopes(), ["payroll", "read"]);
     assert_eq!(

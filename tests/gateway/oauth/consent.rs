@@ -28,16 +28,20 @@ async fn the_page_says_who_asks_for_what() {
     let page = browser.open(&url).await;
     for text in [
         "Note taker",
+        "self-declared",
         "client.example",
         "Document store",
         "Read your documents",
     ] {
         page.expect_page(200).expect_text(text);
     }
-    page.expect_no_text("Mailbox");
+    page.expect_no_text("Mailbox")
+        .expect_no_text("all of these");
 
     let page = browser.open(&client.authorize_url(&[])).await;
-    page.expect_text("Document store").expect_text("Mailbox");
+    page.expect_text("all of these")
+        .expect_text("Document store")
+        .expect_text("Mailbox");
     assert_eq!(provider.calls("/authorize"), 0);
 }
 
@@ -203,7 +207,8 @@ async fn every_sign_in_asks_unless_the_client_is_trusted() {
     let url = |id| Client::known(gateway, id).authorize_url(&[]);
     browser.open(&url("own")).await.code();
     browser.sign_in(&url("usual")).await.code();
-    browser.open(&url("usual")).await.expect_page(200);
+    let page = browser.open(&url("usual")).await;
+    page.expect_page(200).expect_no_text("self-declared");
 }
 
 #[tokio::test]

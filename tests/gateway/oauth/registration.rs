@@ -193,6 +193,37 @@ async fn malformed_metadata_is_refused() {
 }
 
 #[tokio::test]
+async fn what_a_stranger_can_have_stored_is_bounded() {
+    let World { gateway, .. } = &World::start("").await;
+    let uris = |count, length| vec![format!("{REDIRECT_URI}/{}", "x".repeat(length)); count];
+    for (metadata, error) in [
+        (
+            json!({"redirect_uris": uris(33, 1)}),
+            "invalid_redirect_uri",
+        ),
+        (
+            json!({"redirect_uris": uris(1, 2048)}),
+            "invalid_redirect_uri",
+        ),
+        (
+            json!({"redirect_uris": uris(5, 2000)}),
+            "invalid_client_metadata",
+        ),
+        (
+            json!({"grant_types": ["client_credentials"]}),
+            "invalid_client_metadata",
+        ),
+    ] {
+        Client::registration(gateway, &metadata)
+            .await
+            .expect_error(400, error);
+    }
+    let most = json!({"redirect_uris": uris(32, 1), "client_name": "é".repeat(81)});
+    let reply = Client::registration(gateway, &most).await;
+    assert_eq!(reply.expect(201).json()["client_name"], "é".repeat(80));
+}
+
+#[tokio::test]
 async fn registration_can_be_switched_off() {
     let World { gateway, .. } = &World::start("oauth.registration = false").await;
     let reply = Client::registration(gateway, &json!({})).await;
