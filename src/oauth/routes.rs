@@ -18,7 +18,7 @@ use super::{Call, Outcome, Server};
 use super::{device, introspect, logout, metadata, register, revoke, token, userinfo};
 use crate::config::{Config, Route, RouteKind};
 use crate::domain::Domain;
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal};
 
 pub const AUTHORIZE: &str = "/oauth/authorize";
 pub const CONSENT: &str = "/oauth/consent";
@@ -40,6 +40,7 @@ const EITHER: MethodFilter = GET.or(POST);
 type Endpoint = MethodRouter<Arc<Server>>;
 
 /// Serves `own_paths`, to requests that carry a `pages::Caller` and whose body is already bounded.
+/// One that carries a [`Refusal`] gets that, with the CORS headers of its endpoint.
 pub fn router(domain: Arc<Domain>) -> Router {
     let mut router = Router::new().without_v07_checks();
     for (path, endpoint) in endpoints(&domain.config) {
@@ -186,9 +187,12 @@ async fn answer(
     State(server): State<Arc<Server>>,
     request: Request,
 ) -> http::Response<Body> {
-    let call = Call::read(server, request).await;
+    let mut call = Call::read(server, request).await;
     let (caller, uri) = (call.caller, call.head.uri.clone());
-    let outcome = handler(call).await;
+    let outcome = match call.head.extensions.remove::<Refusal>() {
+        Some(past_a_limit) => Err(past_a_limit.into()),
+        None => handler(call).await,
+    };
     let reply = outcome.unwrap_or_else(|failure| failure.answer(reader, caller, uri.path()));
     reply.map(Body::from)
 }

@@ -98,10 +98,13 @@ impl Endpoints {
                 Err(Code::NotFound.because("there is nothing at this path"))
             }
             Kind::ForwardAuth => proxy.forward_auth(visit).await,
-            Kind::Document => self.call_oauth(&endpoint.path, visit, body).await,
+            Kind::Document => Ok(self.call_oauth(&endpoint.path, visit, Ok(body)).await),
             Kind::OAuth => {
-                self.oauth_rate.check(&visit.source.address.into())?;
-                self.call_oauth(&endpoint.path, visit, body).await
+                let body = self
+                    .oauth_rate
+                    .check(&visit.source.address.into())
+                    .map(|()| body);
+                Ok(self.call_oauth(&endpoint.path, visit, body).await)
             }
         }
     }
@@ -123,10 +126,14 @@ impl Endpoints {
         &self,
         path: &str,
         visit: &Visit<'_>,
-        body: Body,
-    ) -> Result<Response<Body>, Refusal> {
-        let body = read_whole(body, &self.domain.config.limits).await?;
+        body: Result<Body, Refusal>,
+    ) -> Response<Body> {
         let mut head = visit.head.clone();
+        let whole = async { read_whole(body?, &self.domain.config.limits).await }.await;
+        let body = whole.unwrap_or_else(|refusal| {
+            head.extensions.insert(refusal);
+            Bytes::new()
+        });
         if head.uri.path() != path {
             let query = head
                 .uri
@@ -141,7 +148,7 @@ impl Endpoints {
             .clone()
             .oneshot(Request::from_parts(head, Body::from(body)))
             .await;
-        Ok(response)
+        response
     }
 }
 

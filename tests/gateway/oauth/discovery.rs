@@ -150,6 +150,35 @@ async fn endpoints_for_programs_answer_any_origin_without_cookies() {
 }
 
 #[tokio::test]
+async fn a_script_can_read_which_limit_it_met() {
+    let config = "limits = { oauth_rate = '1/h', oauth_body_size = 256 }";
+    let World { gateway, .. } = &World::start(config).await;
+    for (method, status) in [("POST", 413), ("OPTIONS", 200), ("POST", 429)] {
+        let call = gateway.call(method, "/oauth/token").body("x".repeat(257));
+        let reply = call.header("origin", "https://app.example").await;
+        assert_eq!(
+            reply.expect(status).header("access-control-allow-origin"),
+            "*"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_grants_for_configured_clients_are_offered_once_one_has_them() {
+    let mut world = World::start("").await;
+    world.gateway.get(SERVER).await.expect_no_text("device");
+    world
+        .gateway
+        .reload("clients.tv.grants = ['device_code']")
+        .await;
+    let document = world.gateway.get(SERVER).await;
+    assert_eq!(
+        document.expect_text("grant-type:device_code").json()["device_authorization_endpoint"],
+        world.gateway.public("/oauth/device_authorization")
+    );
+}
+
+#[tokio::test]
 async fn pages_answer_no_other_origin() {
     let World { gateway, .. } = &World::start("").await;
     let authorize = Client::register(gateway).await.authorize_url(&[]);
