@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine as _};
-use url::Url;
+use url::{Host, Url};
 
 use super::read::Reader;
 use super::{Checks, Config, Key, Lua, Mistake, Provider, PublicUrl, Route, Upstream, read_text};
@@ -39,7 +39,10 @@ pub fn complete(config: &mut Config, reader: &mut Reader<'_>) {
         .iter_mut()
         .chain(&mut oauth.redirect_hosts)
     {
-        host.make_ascii_lowercase();
+        // As a parsed URL spells it: in lower case, and in ASCII.
+        if let Ok(parsed) = Host::parse(host) {
+            *host = parsed.to_string();
+        }
     }
     for (index, policy) in config.policies.iter_mut().enumerate() {
         policy.key = Key::from("policies").child(index);

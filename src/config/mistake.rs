@@ -124,6 +124,10 @@ impl Key {
         key
     }
 
+    pub(super) fn ends_with(&self, name: &str) -> bool {
+        self.0.last() == Some(&name.into())
+    }
+
     /// Whether this is `other`, or lies inside it.
     pub(super) fn is_within(&self, other: &Self) -> bool {
         self.0.starts_with(&other.0)

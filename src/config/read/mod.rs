@@ -83,8 +83,11 @@ impl<'a> Reader<'a> {
                 }
                 Some(is_blank)
             }
-            Node::Override(text) => Some(text.trim().is_empty()),
-            Node::Bare(_) | Node::List(_) | Node::Table(_) => Some(false),
+            Node::Override(text) if text.trim().is_empty() => self.fail(
+                Mistake::error(key, "the variable is empty")
+                    .fix("give it a value, or unset it; an empty list is `[]`"),
+            ),
+            Node::Override(_) | Node::Bare(_) | Node::List(_) | Node::Table(_) => Some(false),
         }
     }
 

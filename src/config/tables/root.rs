@@ -82,7 +82,7 @@ table! {
 }
 
 impl Config {
-    /// Those with a table, those that a route names, and OpenID's. A scope may come twice.
+    /// Those with a table, those that a route or a policy names, and OpenID's. One may come twice.
     pub(in crate::config) fn declared_scopes(&self) -> impl Iterator<Item = &str> {
         let of_routes = self.routes.iter().flat_map(|route| {
             let of_tools = route.tool_scopes.values().flatten();
@@ -92,6 +92,7 @@ impl Config {
                 .chain(&route.permissions)
                 .chain(of_tools)
         });
+        let permitted = self.policies.iter().flat_map(|policy| &policy.permissions);
         let openid = [
             "openid",
             "profile",
@@ -103,6 +104,7 @@ impl Config {
         self.scopes
             .keys()
             .chain(of_routes)
+            .chain(permitted.filter(|name| !name.contains('*')))
             .map(String::as_str)
             .chain(openid)
     }

@@ -38,6 +38,24 @@ fn each_lenient_form_gives_the_clean_result() {
             "oauth.redirect_hosts = 'Claude.AI'",
             "oauth.redirect_hosts = ['claude.ai']",
         ),
+        (
+            "oauth.metadata_hosts = 'bücher.example'",
+            "oauth.metadata_hosts = 'xn--bcher-kva.example'",
+        ),
+        (
+            "issuers.a = { issuer = 'https://a.example', audience = 'a', admit = '*', jwks_url = '', admin_band = {} }",
+            "issuers.a = { issuer = 'https://a.example', audience = 'a', admit = '*' }",
+        ),
+        (
+            "clients.a = { name = '', secret = '', account_type = '' }",
+            "clients.a = {}",
+        ),
+        (
+            "UPSTREAM;display_name = ''\ntoken_url = ''\npasskey_claim = ''",
+            "UPSTREAM;",
+        ),
+        ("ROUTE;name = ''\nlua = ''\nbackend_audience = ''", "ROUTE;"),
+        ("checks.lua = ''\nlog.audit_file = ''", ""),
         ("tokens.access_ttl = 5400", "tokens.access_ttl = '1h 30m'"),
         ("tokens.algorithm = 'eddsa'", "tokens.algorithm = 'EdDSA'"),
         (

@@ -376,6 +376,7 @@ fn sound_configs_get_no_remark() {
         "UPSTREAM;role_prefix = ''|GITHUB;subject_prefix = 'hub:'|ROUTE;upstreams = 'hub'",
         "UPSTREAM;role_prefix = ''|[issuers.same]|issuer = 'https://login.example.com/'|audience = 'a'|admit = '*'|role_prefix = ''|ROUTE;accept = ['gateway', 'same']",
         "clients.a = { redirect_uris = ['cursor://a/cb', 'http://localhost/cb'], scopes = 'read' }|UPSTREAM;ROUTE;scopes = 'read'",
+        "policies = { id = 'a', permissions = 'a:b' }|bindings = { role = 'a', policies = 'a' }|scopes.all.implies = 'a:b'",
         "ROUTE;kind = 'public'|authorization = 'original'|enforce_policy = false",
     ] {
         assert_eq!(

@@ -28,6 +28,10 @@ fn an_empty_variable_cannot_take_away_a_secret_or_a_restriction() {
         let report = load_with(&text("${EMPTY}"), &[("EMPTY", "")]).unwrap_err();
         assert!(lines(&report).contains("`${EMPTY}` is empty"), "{report}");
         load_with(&text("${EMPTY:-}"), &[("EMPTY", "")]).unwrap();
+
+        let variable = format!("SWAPGATE__CLIENTS__APP__{key}");
+        let report = load_with(&text(""), &[(&variable, "")]).unwrap_err();
+        assert!(lines(&report).contains("the variable is empty"), "{report}");
     }
 }
 
