@@ -113,9 +113,12 @@ impl Client {
         let client = BasicClient::new(self.id.clone())
             .set_token_uri(self.token_url()?)
             .set_redirect_uri(pending.redirect_uri);
-        let request = client
+        let mut request = client
             .exchange_code(code)
             .set_pkce_verifier(pending.verifier);
+        if let Some(resource) = &self.target.resource {
+            request = request.add_extra_param("resource", resource);
+        }
         let http = |request| self.outbound.send(request, LIMITS);
         access_token(request.request_async(&http).await)
     }

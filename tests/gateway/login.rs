@@ -152,3 +152,32 @@ async fn a_server_cannot_have_it_fetch_a_token_for_another_resource() {
         "{output:?}"
     );
 }
+
+#[tokio::test]
+async fn the_resource_is_named_in_the_token_request_too() {
+    let (gateway, server) = (Setup::new("").prepare(), Server::start(None));
+    let at = |path: &str| format!("{}{path}", server.url);
+    let challenge = format!("Bearer resource_metadata=\"{}\"", at("/about"));
+    server.on("/api", move |_| {
+        response(401, &[("www-authenticate", &challenge)], "")
+    });
+    let answer = json!({
+        "resource": at("/api"), "authorization_servers": [at("")], "issuer": at(""),
+        "authorization_endpoint": at("/oauth/authorize"), "token_endpoint": at("/token"),
+        "access_token": "t", "token_type": "Bearer",
+    });
+    server.answer(ANY_PATH, 200, answer);
+
+    let mut login = Running::start(gateway.command(&["login", &at("/api"), "--client", "a"]));
+    let page = Url::parse(&login.stderr.line_with("/oauth/").await).unwrap();
+    let asked = |name| param(page.query().unwrap(), name).unwrap();
+    let back = encode(&[
+        ("code", "c"),
+        ("state", &asked("state")),
+        ("iss", &server.url),
+    ]);
+    Call::new("GET", &format!("{}?{back}", asked("redirect_uri"))).await;
+
+    login.ended().await.expect(0);
+    assert_eq!(server.last("/token").param("resource"), Some(at("/api")));
+}
