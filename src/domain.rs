@@ -207,3 +207,14 @@ async fn reseal(records: Records) {
     }
     tracing::info!("every record is sealed with the current secret");
 }
+
+#[cfg(test)]
+impl Domain {
+    /// Of `toml`, as [`Config::for_test`] reads it, with its store in `folder`.
+    pub async fn for_test(toml: &str, folder: &std::path::Path, clock: Clock) -> Arc<Self> {
+        let mut config = Config::for_test(toml);
+        config.data_dir = folder.join("data");
+        let lasting = Lasting::open(&config, clock).await.unwrap();
+        Self::new(config.into(), &lasting).await.unwrap()
+    }
+}

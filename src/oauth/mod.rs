@@ -4,6 +4,8 @@ mod access;
 mod call;
 mod clients;
 mod device;
+#[cfg(test)]
+mod expiry_test;
 mod failure;
 mod grants;
 mod introspect;

@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 
 use super::*;
 use crate::clock::Clock;
-use crate::domain::{Domain, Lasting};
+use crate::domain::Domain;
 use crate::identity::Terms;
 use crate::upstream::Hints;
 
@@ -79,6 +79,20 @@ proptest! {
     }
 }
 
+#[tokio::test]
+async fn ending_a_clients_sessions_reads_every_page_of_them() {
+    let mut world = World::new().await;
+    world.sign_in("ann").await;
+    let (sessions, records) = (&world.domain.sessions, &world.domain.records);
+    let live = sessions.load(&world.sessions[0].id).await.unwrap();
+    let ids: Vec<_> = (0..100).map(|number| number.to_string()).collect();
+    join_all(ids.iter().map(|id| records.put(id, &live.session))).await;
+
+    let ended = sessions.end_all(Selection::Client("app"), "test").await;
+
+    assert_eq!(ended.unwrap(), 101);
+}
+
 struct World {
     domain: Arc<Domain>,
     clock: Clock,
@@ -109,7 +123,7 @@ enum Answer {
 impl World {
     async fn new() -> Self {
         let (provider, address) = Provider::start().await;
-        let mut config = Config::for_test(&format!(
+        let config = format!(
             "tokens = {{ refresh_grace = '{GRACE}m', access_ttl = '{ACCESS_TTL}m', session_ttl = '{SESSION_TTL}m' }}
             routes = [{{ path = '/api', backend = 'http://{address}' }}]
             [upstreams.corp]
@@ -120,12 +134,10 @@ impl World {
             authorization_url = 'http://{address}/authorize'
             token_url = 'http://{address}/token'
             userinfo_url = 'http://{address}/userinfo'"
-        ));
+        );
         let (folder, clock) = (tempfile::tempdir().unwrap(), Clock::default());
-        config.data_dir = folder.path().join("data");
-        let lasting = Lasting::open(&config, clock.clone()).await.unwrap();
         Self {
-            domain: Domain::new(config.into(), &lasting).await.unwrap(),
+            domain: Domain::for_test(&config, folder.path(), clock.clone()).await,
             clock,
             provider,
             minute: 0,

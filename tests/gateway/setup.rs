@@ -1,4 +1,4 @@
-//! From nothing to a checked config: `init`, `check`, `schema` and `completions`.
+//! From nothing to a checked config: `init`, `check`, `schema`, `completions`, and the first `serve`.
 
 use std::fs;
 
@@ -306,4 +306,79 @@ async fn schema_and_completions_need_no_config() {
             .stderr
             .contains("swapgate init")
     );
+}
+
+#[test]
+fn the_config_is_the_flags_else_the_variables_else_config_toml() {
+    let gateway = Setup::new("").prepare();
+    for name in ["flag.toml", "variable.toml", "config.toml"] {
+        fs::copy(gateway.config_file(), gateway.path(name)).unwrap();
+    }
+    for (args, variable, expected) in [
+        (
+            &["check", "-c", "flag.toml"][..],
+            Some("variable.toml"),
+            "flag.toml",
+        ),
+        (&["check"], Some("variable.toml"), "variable.toml"),
+        (&["check"], None, "config.toml"),
+    ] {
+        let mut command = gateway.command(args);
+        command
+            .env_clear()
+            .envs(variable.map(|file| ("SWAPGATE_CONFIG", file)));
+        let said = String::from_utf8(command.output().unwrap().stdout).unwrap();
+        assert_eq!(said, format!("{expected} is valid\n"));
+    }
+}
+
+#[tokio::test]
+async fn serve_says_its_urls_and_the_paths_that_a_route_at_the_root_does_not_get() {
+    let config = "routes = [{ path = '/', backend = '{backend}' }]\nlog.level = 'error'";
+    let World {
+        gateway, backend, ..
+    } = &World::start(config).await;
+    for text in [
+        &format!("{} -> {}", gateway.public_url, backend.url),
+        &format!("corp: {}", gateway.public("/oauth/callback/corp")),
+        "  /oauth/token",
+        "  /healthz",
+    ] {
+        gateway.logged(text).await;
+    }
+}
+
+#[tokio::test]
+async fn log_requests_chooses_the_requests_that_get_a_line() {
+    for (which, expected) in [("all", &[200, 404][..]), ("denied", &[404]), ("none", &[])] {
+        let config = format!("log = {{ requests = '{which}', format = 'auto' }}");
+        let mut gateway = Setup::new(&config).start().await;
+        gateway.get("/healthz").await;
+        gateway.get("/nothing").await;
+        gateway.signal("TERM");
+        gateway.exited().await;
+
+        let log = gateway.log();
+        let lines = log
+            .lines()
+            .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+        let ours = lines.filter(|line| line["path"] != "/readyz" && line["ms"].is_number());
+        let statuses: Vec<_> = ours.map(|line| line["status"].clone()).collect();
+        assert_eq!(statuses, expected, "{log}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn workers_is_the_number_of_threads_that_serve() {
+    let cores = std::thread::available_parallelism().unwrap().get();
+    for (workers, expected) in [(3, 3), (0, cores)] {
+        let gateway = Setup::new(&format!("workers = {workers}")).start().await;
+        let threads = fs::read_dir(format!("/proc/{}/task", gateway.pid())).unwrap();
+        let names = threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("comm")).ok());
+        assert_eq!(
+            names.filter(|name| name.starts_with("worker-")).count(),
+            expected
+        );
+    }
 }

@@ -1,5 +1,7 @@
 //! `sessions` and `clients`, run beside a live gateway.
 
+use std::collections::BTreeSet;
+
 use crate::support::*;
 
 const JOB: &str = r#"clients.job = { secret = "{secret}", grants = ["client_credentials"] }"#;
@@ -33,6 +35,34 @@ async fn sessions_are_listed_without_their_tokens() {
             assert!(!output.contains(secret));
         }
     }
+}
+
+#[tokio::test]
+async fn the_list_can_be_of_one_subject_or_one_client() {
+    let world = World::start("").await;
+    let (client, _) = world.sign_in().await;
+    world.provider.sign_in_as("bob", &json!({}));
+    world.sign_in().await;
+    for (by, value, subject) in [("--subject", "bob", "bob"), ("--client", &client.id, "ann")] {
+        let args = ["sessions", "list", "--json", by, value];
+        let listed = world.gateway.cli(&args).await.json();
+        assert_eq!(
+            (&listed[0]["subject"], listed.get(1)),
+            (&json!(subject), None)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_list_of_more_than_a_page_has_each_client_once() {
+    let World { gateway, .. } = &World::start(JOB).await;
+    for _ in 0..10 {
+        together((0..50).map(|_| Client::registration(gateway, &json!({})))).await;
+    }
+    let listed = gateway.cli(&["clients", "list", "--json"]).await.json();
+    let listed = listed.as_array().unwrap();
+    let ids: BTreeSet<_> = listed.iter().map(|client| client["id"].as_str()).collect();
+    assert_eq!((listed.len(), ids.len()), (501, 501));
 }
 
 #[tokio::test]
