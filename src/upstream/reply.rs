@@ -40,7 +40,8 @@ pub(super) fn has_type(reply: &Reply, media_type: &str) -> bool {
 pub(super) fn is_stray_page(reply: &Reply) -> bool {
     let challenges = reply.headers().get_all(WWW_AUTHENTICATE).iter();
     let mut challenges = challenges.filter_map(|it| it.to_str().ok());
-    has_type(reply, "text/html") && !challenges.any(|it| it.to_ascii_lowercase().contains("bearer"))
+    let is_page = has_type(reply, "text/html") && value(reply).is_none();
+    is_page && !challenges.any(|it| it.to_ascii_lowercase().contains("bearer"))
 }
 
 pub(super) fn unexpected(place: &str, reply: &Reply) -> Error {

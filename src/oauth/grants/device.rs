@@ -67,3 +67,26 @@ fn note_poll(device: &mut Device, now: Timestamp) -> bool {
     }
     is_early
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn each_early_poll_adds_five_seconds_to_the_interval() {
+        let stored = json!({
+            "client_id": "tv", "access": { "scopes": [], "resources": [] }, "names_resource": false,
+            "code_digest": "", "expires_at": 0, "interval": Duration::from_secs(5),
+        });
+        let mut device: Device = serde_json::from_value(stored).unwrap();
+        for (second, is_early) in [(0, false), (4, false), (7, true), (15, true), (29, false)] {
+            assert_eq!(
+                note_poll(&mut device, Timestamp::from_seconds(second)),
+                is_early,
+                "{second}"
+            );
+        }
+    }
+}

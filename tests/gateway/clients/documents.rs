@@ -228,3 +228,17 @@ async fn with_documents_off_only_a_pinned_id_works() {
     page.expect_page(400);
     assert_eq!(site.server.calls(ANY_PATH), 0);
 }
+
+#[tokio::test]
+async fn a_reload_that_no_longer_takes_a_document_stops_its_sessions() {
+    let (mut world, site) = start().await;
+    let tokens = site.client(&world).sign_in().await;
+    for (config, status) in [
+        ("oauth.metadata_documents = false", 401),
+        (TRUSTING_LOCALHOST, 200),
+        ("oauth.metadata_hosts = ['127.0.0.1']", 401),
+    ] {
+        world.gateway.reload(config).await;
+        world.api(&tokens.access).await.expect(status);
+    }
+}

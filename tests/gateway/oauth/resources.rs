@@ -136,6 +136,25 @@ async fn a_route_added_later_is_not_part_of_an_earlier_consent() {
 }
 
 #[tokio::test]
+async fn a_route_taken_from_a_client_is_gone_at_its_next_refresh() {
+    let mut world = World::start(&CONFIG.replace(r#"["/mail"]"#, r#"["/api", "/mail"]"#)).await;
+    let client = Client::known(&world.gateway, "mailer");
+    let (both, api) = (
+        client.sign_in().await,
+        client.sign_in_with(&[("resource", API)]).await,
+    );
+    world.gateway.reload(CONFIG).await;
+    assert_eq!(
+        client.refresh(&both.refresh).await.tokens().claims()["aud"],
+        MAIL
+    );
+    client
+        .refresh(&api.refresh)
+        .await
+        .expect_error(400, "invalid_grant");
+}
+
+#[tokio::test]
 async fn a_resource_can_be_required() {
     let World { gateway, .. } = &World::start("oauth.require_resource = true").await;
     let client = Client::register(gateway).await;
