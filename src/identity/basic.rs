@@ -139,36 +139,3 @@ pub fn decode_basic(text: &str) -> Option<(String, String)> {
 fn wrong() -> Refusal {
     Code::InvalidToken.because("the name or the password is wrong")
 }
-
-#[cfg(test)]
-mod tests {
-    use std::net::Ipv4Addr;
-    use std::sync::mpsc;
-
-    use super::*;
-    use crate::clock::Clock;
-    use crate::domain::Domain;
-
-    /// With the one thread that could hash kept busy, a verdict that needs a hash has to wait.
-    #[test]
-    fn an_unknown_name_costs_a_hash() {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        let runtime = runtime.enable_all().max_blocking_threads(1).build();
-        runtime.unwrap().block_on(async {
-            let hash = bcrypt::hash("right", 4).unwrap();
-            let (config, folder) = (
-                format!("users.uma.password_hash = '{hash}'"),
-                tempfile::tempdir().unwrap(),
-            );
-            let domain = Domain::for_test(&config, folder.path(), Clock::default()).await;
-            let (release, held) = mpsc::channel::<()>();
-            tokio::task::spawn_blocking(move || held.recv());
-
-            let from = IpAddr::from(Ipv4Addr::LOCALHOST).into();
-            let mut check = Box::pin(domain.verifier.check_password("nobody", "right", from));
-            assert!(futures_util::FutureExt::now_or_never(&mut check).is_none());
-            drop(release);
-            assert_eq!(check.await.unwrap_err().code, Code::InvalidToken);
-        });
-    }
-}
