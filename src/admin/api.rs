@@ -5,10 +5,17 @@ use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::call::Fields;
 use super::search::Search;
 use super::{Call, Outcome, actions, not_found};
 use crate::pages;
 use crate::refusal::{Code, Refusal};
+use crate::session::Selection;
+
+const EMBED_MEMBERS: &str =
+    "the booleans `enabled` and `permissions`, and the lists `access_token` and `id_token`";
+const EXPLAIN_MEMBERS: &str = "`claims` or `token`, and at most the strings `upstream`, `scope`, \
+                               `method`, `path`, `tool` and `account`";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,10 +25,16 @@ struct Rotation {
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Outcome {
-    let domain = call.domain;
-    let body = match (call.head.method.as_str(), path) {
+    let (domain, method) = (call.domain, call.head.method.as_str());
+    let query = call.query();
+    refuse_unknown(&query, method, path)?;
+    let body = match (method, path) {
         ("GET", ["sessions"]) => {
-            let found = Search::of(call)?.sessions(domain).await?;
+            let search = Search::of(call)?;
+            let found = match selection_in(&query)? {
+                Some(selection) => search.sessions_of(domain, selection).await?,
+                None => search.sessions(domain).await?,
+            };
             json!({ "sessions": found.items, "next": found.next })
         }
         ("DELETE", ["sessions", id]) => {
@@ -45,13 +58,13 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Outcome {
             json!({ "keys": ring.summaries(domain.records.now()) })
         }
         ("POST", ["keys", "rotate"]) => {
-            let Rotation { revoke } = call.json()?;
+            let Rotation { revoke } = call.json("at most `revoke`, a boolean")?;
             let id = actions::rotate_keys(call, revoke).await?;
             json!({ "kid": id })
         }
         ("GET", ["embed"]) => embedding(call).await?,
         ("PUT", ["embed"]) => {
-            actions::set_embedding(call, &call.json()?).await?;
+            actions::set_embedding(call, &call.json(EMBED_MEMBERS)?).await?;
             embedding(call).await?
         }
         ("DELETE", ["embed"]) => {
@@ -59,12 +72,39 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Outcome {
             embedding(call).await?
         }
         ("POST", ["explain"]) => {
-            let explanation = actions::dry_run(call, &call.json()?).await?;
+            let explanation = actions::dry_run(call, &call.json(EXPLAIN_MEMBERS)?).await?;
             json!(explanation)
         }
         _ => return Err(not_found()),
     };
     Ok(pages::json(StatusCode::OK, &body))
+}
+
+/// Ignoring a filter would list everybody to a script that means to end one person's sessions.
+fn refuse_unknown(query: &Fields, method: &str, path: &[&str]) -> Result<(), Refusal> {
+    let known: &[&str] = match (method, path) {
+        ("GET", ["sessions"]) => &["q", "subject", "client", "after", "limit"],
+        ("GET", ["clients"]) => &["q", "after", "limit"],
+        _ => &[],
+    };
+    if query.names().all(|name| known.contains(&name)) {
+        return Ok(());
+    }
+    Err(Code::InvalidRequest.because(match known {
+        [] => "this call takes no query".into(),
+        _ => format!("the query can only hold: {}", known.join(", ")),
+    }))
+}
+
+/// An empty name selects nobody.
+fn selection_in(query: &Fields) -> Result<Option<Selection<'_>>, Refusal> {
+    let is_filter = |name: &&str| matches!(*name, "q" | "subject" | "client");
+    match query.names().filter(is_filter).collect::<Vec<_>>()[..] {
+        [] | ["q"] => Ok(None),
+        ["subject"] => Ok(Some(Selection::Subject(query.text("subject")))),
+        ["client"] => Ok(Some(Selection::Client(query.text("client")))),
+        _ => Err(Code::InvalidRequest.because("give only one of `q`, `subject` and `client`")),
+    }
 }
 
 async fn embedding(call: &Call<'_>) -> Result<Value, Refusal> {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::HeaderName;
 use http::request::Parts;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use crate::domain::Domain;
 use crate::json;
@@ -24,7 +25,7 @@ pub struct Fields(Vec<(String, String)>);
 
 impl Call<'_> {
     pub fn header(&self, name: &HeaderName) -> Option<&str> {
-        self.head.headers.get(name)?.to_str().ok()
+        str::from_utf8(self.head.headers.get(name)?.as_bytes()).ok()
     }
 
     pub fn query(&self) -> Fields {
@@ -35,15 +36,22 @@ impl Call<'_> {
         Fields::parse(&self.body)
     }
 
-    /// An empty body counts as an empty object.
-    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
+    /// An empty body counts as an empty object. A refusal names `members` in place of serde's own
+    /// words, which quote the body, and so perhaps a token.
+    pub fn json<T: DeserializeOwned>(&self, members: &str) -> Result<T, Refusal> {
         let text: &[u8] = if self.body.is_empty() {
             b"{}"
         } else {
             &self.body
         };
-        let read = json::parse_unambiguous(text).and_then(serde_json::from_value);
-        read.map_err(|error| Code::InvalidRequest.because(format!("the JSON body: {error}")))
+        let not_json =
+            |error| Code::InvalidRequest.because(format!("the body is not JSON: {error}"));
+        let object =
+            Some(json::parse_unambiguous(text).map_err(not_json)?).filter(Value::is_object);
+        let read = object.and_then(|it| serde_json::from_value(it).ok());
+        read.ok_or_else(|| {
+            Code::InvalidRequest.because(format!("the body must be an object with {members}"))
+        })
     }
 
     pub fn audit(&self, action: &'static str) -> Audit {
@@ -52,7 +60,10 @@ impl Call<'_> {
 
     pub fn record_refusal(&self, refusal: &Refusal) {
         let event = self.placed(telemetry::refused(refusal));
-        event.field("path", self.head.uri.path()).record();
+        event
+            .field("method", &self.head.method)
+            .field("path", self.head.uri.path())
+            .record();
     }
 
     fn placed(&self, event: Audit) -> Audit {
@@ -80,6 +91,10 @@ impl Fields {
 
     pub fn has(&self, name: &str) -> bool {
         self.typed(name).is_some()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
     }
 
     pub fn all(&self, name: &str) -> Vec<String> {

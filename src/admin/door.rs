@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
 use cookie::{Cookie, SameSite};
-use http::header::{AUTHORIZATION, COOKIE, ORIGIN};
+use http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN};
 use http::{HeaderName, HeaderValue};
 use moka::sync::Cache;
 
@@ -110,10 +110,19 @@ impl Operator {
 
 /// Also guards the sign-in form, through which another site could use up the wrong tokens.
 pub fn refuse_other_sites(call: &Call<'_>) -> Result<(), Refusal> {
-    match call.header(&HeaderName::from_static("sec-fetch-site")) {
-        None | Some("same-origin" | "none") => Ok(()),
-        Some(_) => Err(Code::AccessDenied.because("this form was sent from another site")),
+    let site = call.header(&HeaderName::from_static("sec-fetch-site"));
+    let is_ours = match (site, call.header(&ORIGIN)) {
+        (Some(site), _) => matches!(site, "same-origin" | "none"),
+        // Over plain http, browsers send `Sec-Fetch-Site` to loopback only.
+        (None, Some(origin)) => origin
+            .split_once("://")
+            .is_some_and(|(_, host)| Some(host) == call.header(&HOST)),
+        (None, None) => true,
+    };
+    if is_ours {
+        return Ok(());
     }
+    Err(Code::AccessDenied.because("this form was sent from another site"))
 }
 
 /// The `Set-Cookie` value that signs a browser out.

@@ -51,17 +51,29 @@ impl Search {
         if let Some(session) = sessions.find(text).await? {
             return Ok(Found::only(session));
         }
-        let mut selection = None;
-        for exact in [Selection::Client(text), Selection::Subject(text)] {
+        for exact in [Selection::Subject(text), Selection::Client(text)] {
             if !sessions.list(Some(exact), None, 1).await?.is_empty() {
-                selection = Some(exact);
+                return self.sessions_of(domain, exact).await;
             }
         }
         let batch = |after: Option<String>| async move {
-            sessions.list(selection, after.as_deref(), BATCH).await
+            sessions.list(None, after.as_deref(), BATCH).await
         };
-        self.scan(if selection.is_some() { "" } else { text }, batch)
-            .await
+        self.scan(text, batch).await
+    }
+
+    pub async fn sessions_of(
+        &self,
+        domain: &Domain,
+        selection: Selection<'_>,
+    ) -> Result<Found<SessionSummary>, StoreError> {
+        let batch = |after: Option<String>| async move {
+            domain
+                .sessions
+                .list(Some(selection), after.as_deref(), BATCH)
+                .await
+        };
+        self.scan("", batch).await
     }
 
     pub async fn clients(&self, domain: &Domain) -> Result<Found<ClientSummary>, StoreError> {

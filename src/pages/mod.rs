@@ -15,7 +15,7 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Response, StatusCode};
 use serde::Serialize;
 
-pub use refused::{refusal_page, refusal_response};
+pub use refused::{refusal_page, refusal_response, with_retry_after};
 
 use crate::telemetry::RequestId;
 

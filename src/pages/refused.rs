@@ -49,7 +49,7 @@ pub fn refusal_page(
     with_retry_after(super::page(status, &page), refusal)
 }
 
-fn with_retry_after(mut response: Response<Bytes>, refusal: &Refusal) -> Response<Bytes> {
+pub fn with_retry_after(mut response: Response<Bytes>, refusal: &Refusal) -> Response<Bytes> {
     if let Some(wait) = refusal.retry_after {
         let seconds = wait.as_secs().max(1);
         response.headers_mut().insert(RETRY_AFTER, seconds.into());

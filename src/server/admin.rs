@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use axum::body::Body;
-use http::{Request, Response};
+use bytes::Bytes;
+use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -72,8 +73,17 @@ impl Handler for Desk {
             let (head, body) = request.into_parts();
             let body = leftover::read_off_when_dropped(&head, body);
             let body = read_whole(body, &domain.config.limits).await;
-            let reply = admin.answer(&domain, address, &head, body).await;
-            reply.map(Body::from)
+            // A task of its own, so that a caller who hangs up leaves no revocation half done.
+            let answer = async move { admin.answer(&domain, address, &head, body).await };
+            let reply = tokio::spawn(answer).await;
+            reply.unwrap_or_else(|_| broken_off()).map(Body::from)
         })
     }
+}
+
+/// The task panicked, or the gateway is stopping.
+fn broken_off() -> Response<Bytes> {
+    let mut reply = Response::default();
+    *reply.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
+    reply
 }

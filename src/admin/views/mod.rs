@@ -93,7 +93,8 @@ fn sign_in(admin: &Admin, call: &Call<'_>) -> Reply {
         Err(refusal) => {
             call.record_refusal(&refusal);
             let problem = Some(&*refusal.description);
-            pages::page(refusal.code.status(), &SignIn { problem })
+            let page = pages::page(refusal.code.status(), &SignIn { problem });
+            pages::with_retry_after(page, &refusal)
         }
     }
 }

@@ -149,7 +149,8 @@ impl Review<'_> {
     fn admin(&mut self) {
         let config = self.config;
         let Some(admin) = &config.admin else { return };
-        self.long_enough("admin.token".into(), &admin.token);
+        // The spaces around it are not compared, so they do not count.
+        self.long_enough("admin.token".into(), &admin.token.expose().trim().into());
         if config.secret.as_ref() == Some(&admin.token) {
             self.error("admin.token", "this is the same as `secret`", MAKE_SECRET);
         }

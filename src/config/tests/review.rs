@@ -388,6 +388,12 @@ fn sound_configs_get_no_remark() {
 }
 
 #[test]
+fn spaces_do_not_make_an_admin_token_long_enough() {
+    let report = load(&format!("admin.token = '{:40}'", "short")).unwrap_err();
+    assert!(lines(&report).contains("admin.token: this has fewer than 32"));
+}
+
+#[test]
 fn the_public_url_is_required_and_secure() {
     for text in [
         "",

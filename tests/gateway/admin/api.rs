@@ -49,6 +49,76 @@ async fn sessions_are_paged_and_searched() {
 }
 
 #[tokio::test]
+async fn a_filter_selects_exactly_or_is_refused() {
+    let (world, admin) = start("").await;
+    let (client, _, id) = sign_in_as(&world, "joanna", "joanna@example.com").await;
+    sign_in_as(&world, "bob", "bob@example.com").await;
+    let found = async |name, value| listed(&admin, "sessions", &[(name, value)]).await.0;
+    assert_eq!(found("subject", "joanna").await, [id.as_str()]);
+    assert_eq!(found("client", &client.id).await, [id.as_str()]);
+    for nobody in ["ann", ""] {
+        assert_eq!(found("subject", nobody).await, [""; 0]);
+    }
+    for (method, path) in [
+        ("GET", "sessions?user=bob"),
+        ("GET", "sessions?subject=bob&client=app"),
+        ("GET", "clients?subject=bob"),
+        ("POST", "keys/rotate?revoke=true"),
+    ] {
+        admin.api(method, path).await.expect(400);
+    }
+}
+
+#[tokio::test]
+async fn a_misplaced_token_is_not_quoted() {
+    const MISPLACED: &str = "somebodys-bearer-token";
+    let (world, admin) = start("").await;
+    for body in [
+        json!(MISPLACED),
+        json!({ MISPLACED: true }),
+        json!({ "revoke": MISPLACED, "enabled": MISPLACED }),
+        json!([true]),
+    ] {
+        for (method, path) in [
+            ("POST", "explain"),
+            ("POST", "keys/rotate"),
+            ("PUT", "embed"),
+        ] {
+            let reply = admin.api(method, path).json(&body).await;
+            reply.expect(400).expect_no_text(MISPLACED);
+            world.gateway.logged(reply.header("x-request-id")).await;
+        }
+    }
+    assert!(!world.gateway.log().contains(MISPLACED));
+}
+
+#[tokio::test]
+async fn an_action_is_finished_and_audited_though_its_caller_hangs_up() {
+    let config = "
+        upstreams.corp.role_prefix = ''
+        routes = [{ path = '/api', backend = '{backend}', accept = 'outside' }]
+        [issuers.outside]
+        issuer = '{provider}'
+        audience = 'api'
+        admit = '*'
+        role_prefix = ''
+        introspection_url = '{provider}/introspect'
+        client_id = '{client_id}'
+        client_secret = '{client_secret}'";
+    let (world, admin) = start(config).await;
+    let question = json!({ "token": world.provider.opaque(&json!({ "aud": "api" })) });
+    let held = world.provider.gate("/introspect");
+    tokio::select! {
+        reply = admin.api("POST", "explain").json(&question) => panic!("answered early: {reply}"),
+        () = world.provider.reaches("/introspect", 1) => {}
+    }
+    // By the end of another request the gateway has seen the first one's connection close.
+    admin.api("GET", "keys").await.expect(200);
+    drop(held);
+    assert!(audited(&world.gateway, "explain").await["subject"].is_string());
+}
+
+#[tokio::test]
 async fn a_session_or_a_subject_is_revoked_and_audited() {
     let (world, admin) = start("").await;
     let (client, tokens, id) = sign_in_as(&world, "ann", "ann@example.com").await;

@@ -54,9 +54,9 @@ async fn after_ten_wrong_tokens_even_the_right_one_must_wait() {
         admin.give_token("a-wrong-token").await.expect_page(401);
     }
     admin.give_token("a-wrong-token").await.expect_page(429);
-    admin.give_token(TOKEN).await.expect_page(429);
-    let barred = admin.api("GET", "keys").await;
-    assert_ne!(barred.expect(429).header("retry-after"), "");
+    for barred in [admin.give_token(TOKEN), admin.api("GET", "keys")] {
+        assert_ne!(barred.await.expect(429).header("retry-after"), "");
+    }
 
     operator.call("GET", "/admin/keys").await.expect(200);
     admin.call("GET", "/metrics").await.expect(200);
@@ -93,6 +93,23 @@ async fn pages_need_the_cookie_and_forms_its_own_csrf_token() {
     operator.call("GET", "/admin/keys/rotate").await.expect(404);
     let keys = admin.api("GET", "keys").await.json();
     assert_eq!(keys["keys"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn another_site_cannot_use_up_the_wrong_tokens() {
+    let (_world, admin) = start("").await;
+    for (name, value) in [
+        ("sec-fetch-site", "cross-site"),
+        ("origin", "http://elsewhere.example"),
+        ("origin", "null"),
+    ] {
+        for _ in 0..4 {
+            let guess = admin.give_token("a-guess").header(name, value);
+            guess.await.expect(403);
+        }
+    }
+    let own = admin.give_token(TOKEN).header("origin", &admin.origin);
+    own.await.expect(303);
 }
 
 #[tokio::test]
