@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::history::{History, STEP, STEPS, Traffic};
+use super::history::{History, STEPS, Traffic};
 
 /// The template's `viewBox` has room for `STEPS` such columns.
 const COLUMN: usize = 10;
@@ -45,7 +45,7 @@ pub fn charts(history: &History) -> [Chart; 3] {
             name,
             title,
             figure: worded(measure(&total)),
-            peak: format!("peak {} in {} s", worded(peak), STEP.as_secs()),
+            peak: format!("tallest bar {}", worded(peak)),
             bars: bars.collect(),
         }
     };

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::telemetry::metrics;
 
-pub const STEP: Duration = Duration::from_secs(10);
+const STEP: Duration = Duration::from_secs(10);
 pub const STEPS: usize = 60;
 
 pub struct History(Mutex<VecDeque<Sample>>);

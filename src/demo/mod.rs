@@ -64,7 +64,7 @@ impl Demo {
         // Not in the file, where a token would be known to everybody.
         config.admin = Some(Admin {
             listen: (Ipv4Addr::LOCALHOST, 0).into(),
-            token: random_token().into(),
+            token: random_id().into(),
         });
 
         let provider = Arc::new(Provider::new(&for_provider.url, &client_secret, &config)?);

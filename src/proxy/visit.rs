@@ -52,6 +52,7 @@ impl<'a> Visit<'a> {
         telemetry::refused(refusal)
             .request(self.caller.request_id)
             .field("address", self.source.address)
+            .field("method", &self.head.method)
             .field("path", self.head.uri.path())
             .subject(known.map(|known| &*known.subject))
             .client(known.and_then(|known| known.client.as_deref()))

@@ -45,11 +45,21 @@ const status = async ({ access_token }, path = "/api") => (await gateway.get(pat
 const page = await newPage({ viewport: { width: 1200, height: 760 } });
 const complaints = [];
 page.on("console", (message) => message.text().includes("Content Security") && complaints.push(message.text()));
-const screenshot = (name) => page.screenshot({ path: join(logs, `${name}.png`), fullPage: true });
 const loading = (action) => Promise.all([page.waitForEvent("load"), action()]);
 const press = (name, within = page) => loading(() => within.getByRole("button", { name, exact: true }).click());
 const follow = (name) => loading(() => page.getByRole("link", { name, exact: true }).first().click());
 const row = (hasText) => page.getByRole("row").filter({ hasText });
+
+/** Narrow and dark, then wide and light. Nothing may lie beyond the edge of either. */
+async function screenshot(name) {
+  for (const [width, colorScheme] of [[390, "dark"], [1200, "light"]]) {
+    await page.setViewportSize({ width, height: 760 });
+    await page.emulateMedia({ colorScheme });
+    await page.screenshot({ path: join(logs, `${name}-${width}.png`), fullPage: true });
+    const overflowing = (all) => all.filter((it) => it.scrollWidth > it.clientWidth).map((it) => it.id || it.tagName);
+    assert.deepEqual(await page.locator("html, section").evaluateAll(overflowing), [], `${name} at ${width}`);
+  }
+}
 
 async function search(text) {
   await page.getByRole("searchbox").fill(text);
@@ -80,7 +90,7 @@ test("the overview charts the traffic, and says why a request was refused", asyn
   assert.match(await page.innerText("#latency strong"), /^[≤>] [\d.]+m?s$/);
   for (const chart of ["requests", "refusals", "latency"]) assert.ok(await page.locator(`#${chart} rect`).count(), chart);
   assert.match(await page.innerText("#health"), /corp[^]*sqlite[^]*\/api/);
-  assert.match(await row("/api/payroll/2026").innerText(), /policy_denied[^]*ann/);
+  assert.match(await row("/api/payroll/2026").innerText(), /policy_denied[^]*GET \/api[^]*ann/);
   await screenshot("overview");
 });
 
@@ -144,6 +154,8 @@ test("a session is found and ended, and a subject is revoked", async () => {
   await screenshot("sessions");
   await search("BOB@");
   assert.equal(await row("@example.com").count(), 1);
+  assert.equal(await page.innerText("td bdi"), MARKUP);
+  assert.equal((await page.locator("header").boundingBox()).y, 0);
   await press("End");
   assert.deepEqual([await status(bob), await status(ann)], [401, 200]);
 

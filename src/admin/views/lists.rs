@@ -1,12 +1,16 @@
 //! `/admin/sessions`, `/admin/clients` and `/admin/keys`
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use askama::Template;
 
 use super::{Frame, render, when};
 use crate::admin::search::{Found, Search};
 use crate::admin::{Call, Outcome};
-use crate::oauth::ClientSummary;
+use crate::domain::Domain;
+use crate::oauth::{ClientSummary, find_client};
 use crate::session::SessionSummary;
+use crate::store::StoreError;
 use crate::telemetry::printable;
 use crate::token::KeySummary;
 
@@ -16,6 +20,8 @@ struct Sessions {
     frame: Frame,
     search: Search,
     found: Found<SessionSummary>,
+    /// Of the clients, by their ids.
+    names: BTreeMap<String, String>,
 }
 
 #[derive(Template)]
@@ -36,11 +42,30 @@ struct Keys {
 pub async fn sessions(call: &Call<'_>, frame: Frame) -> Outcome {
     let search = Search::of(call)?;
     let found = search.sessions(call.domain).await?;
+    let names = names_of_clients(call.domain, &found.items).await?;
     Ok(render(&Sessions {
         frame,
         search,
         found,
+        names,
     }))
+}
+
+/// An id that is the URL of a document says enough by itself.
+async fn names_of_clients(
+    domain: &Domain,
+    sessions: &[SessionSummary],
+) -> Result<BTreeMap<String, String>, StoreError> {
+    let ids: BTreeSet<_> = sessions.iter().flat_map(|it| &it.client_id).collect();
+    let mut names = BTreeMap::new();
+    for id in ids {
+        let name = match domain.config.clients.get(id) {
+            Some(configured) => configured.name.clone(),
+            None => find_client(domain, id).await?.and_then(|it| it.name),
+        };
+        names.extend(name.map(|name| (id.clone(), name)));
+    }
+    Ok(names)
 }
 
 pub async fn clients(call: &Call<'_>, frame: Frame) -> Outcome {

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::claims::Filtered;
-use crate::config::{Config, Matcher};
+use crate::config::{Config, Matcher, Upstream};
 use crate::domain::Domain;
 use crate::explain::sources_from;
 use crate::identity::EmbedChoice;
@@ -50,24 +50,40 @@ impl Preview {
     }
 }
 
-/// Someone whom the first upstream is likely to admit, with the role of the first binding.
+/// Someone whom the first upstream admits, with the role of the first binding that it can give.
 pub fn sample_claims(config: &Config) -> String {
     let mut claims = json!({
-        "sub": "ann",
         "email": "ann@example.com",
         "email_verified": true,
-        "groups": config.bindings.iter().take(1).map(|it| &it.role).collect::<Vec<_>>(),
         "org_id": "acme",
         "plan": "pro",
     });
-    let upstream = config.upstreams.values().next();
-    match upstream.and_then(|it| it.source.admit.first()) {
+    let Some(Upstream { source, .. }) = config.upstreams.values().next() else {
+        return format!("{claims:#}");
+    };
+    let (mut subject, mut roles) = (None, Vec::new());
+    match source.admit.first() {
         Some(Matcher::Email(email)) => claims["email"] = json!(email),
-        Some(Matcher::Domain(domain)) => claims["email"] = json!(format!("ann@{domain}")),
-        Some(Matcher::Subject(subject)) => claims["sub"] = json!(subject),
-        Some(Matcher::Role(role)) => claims["groups"] = json!([role]),
+        Some(Matcher::Domain(domain)) => {
+            claims["email"] = json!(format!("ann@{domain}"));
+            if source.needs_hosted_domain {
+                claims["hd"] = json!(domain);
+            }
+        }
+        Some(Matcher::Subject(whole)) => subject = whole.strip_prefix(&source.subject_prefix),
+        Some(Matcher::Role(role)) => roles.extend(role.strip_prefix(&source.role_prefix)),
         Some(Matcher::Anyone) | None => {}
     }
+    let mut bound = config.bindings.iter();
+    roles.extend(bound.find_map(|it| it.role.strip_prefix(&source.role_prefix)));
+    roles.dedup();
+
+    // A claim path also finds a top-level claim that is spelled like it.
+    if let Some(path) = source.roles_claim.last() {
+        claims[path.as_str()] = json!(roles);
+    }
+    let id = &mut claims[source.subject_claim.as_str()];
+    *id = json!(subject.or(id.as_str()).unwrap_or("ann"));
     format!("{claims:#}")
 }
 
@@ -77,4 +93,29 @@ fn listed(token: &Filtered) -> String {
         printable(&line).into_owned()
     });
     format!("{{\n{}\n}}", lines.collect::<Vec<_>>().join(",\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Rules;
+
+    #[test]
+    fn the_sample_is_admitted_whatever_the_provider_calls_its_claims() {
+        for upstream in [
+            "provider = 'github', admit = 'role:github:acme'",
+            "provider = 'github', admit = 'sub:hub:7', subject_prefix = 'hub:'",
+            "provider = 'google', admit = '*@acme.example'",
+            "provider = 'cognito', issuer = 'https://a.example', admit = 'role:staff'",
+            "issuer = 'https://a.example', admit = 'bob@a.example', subject_claim = 'email'",
+            "issuer = 'https://a.example', admit = 'role:x', subject_claim = 'a.b', roles_claim = 'a.c'",
+        ] {
+            let table =
+                format!("upstreams.a = {{ client_id = 'x', client_secret = 'x', {upstream} }}");
+            let config = Config::for_test(&table);
+            let sources = sources_from(&sample_claims(&config)).unwrap();
+            let rules = Rules::compile(&config).ok().unwrap();
+            assert!(rules.admit_upstream("a", &sources).is_ok(), "{upstream}");
+        }
+    }
 }
