@@ -75,6 +75,21 @@ async fn it_shows_each_step_and_the_statement_that_decided() {
 }
 
 #[tokio::test]
+async fn claims_as_windows_saves_them_give_the_same_answer() {
+    let gateway = offline(CONFIG, &ann());
+    let saved = format!("\u{feff}{:#}\n", ann()).replace('\n', "\r\n");
+    gateway.write("saved.json", &saved);
+    let clean = explain(&gateway, "--claims claims.json").await;
+    let from_file = explain(&gateway, "--claims saved.json").await;
+    let piped = gateway
+        .cli_with_input(&["explain", "--claims", "-"], &saved)
+        .await;
+    for output in [from_file, piped] {
+        assert_eq!(output.expect(0).stdout, clean.stdout);
+    }
+}
+
+#[tokio::test]
 async fn each_verdict_has_its_reason() {
     for (patch, args, code, reason) in [
         (json!({}), "", 0, "no request was asked about"),

@@ -280,9 +280,22 @@ async fn a_config_as_windows_saves_it_runs_with_its_variables() {
 }
 
 #[tokio::test]
-async fn schema_and_completions_need_no_config() {
+async fn key_files_as_windows_saves_them_are_read() {
+    let config = "ca_file = 'ca.pem'\ntls = { cert_file = 'cert.pem', key_file = 'key.pem' }";
+    let gateway = Setup::new(config).prepare();
+    for name in ["ca.pem", "cert.pem", "key.pem"] {
+        let text = fs::read_to_string(gateway.path(name)).unwrap();
+        gateway.write(name, &format!("\u{feff}{}", text.replace('\n', "\r\n")));
+    }
+    gateway.cli(&["check"]).await.expect(0);
+}
+
+#[tokio::test]
+async fn schema_completions_and_version_need_no_config() {
     let gateway = Setup::new("").prepare();
     fs::remove_file(gateway.config_file()).unwrap();
+    let version = concat!("swapgate ", env!("CARGO_PKG_VERSION"), "\n");
+    assert_eq!(gateway.cli(&["--version"]).await.expect(0).stdout, version);
     let schema = gateway.cli(&["schema"]).await.expect(0).json();
     assert_eq!(
         schema["properties"]["tokens"]["properties"]["access_ttl"]["default"],
