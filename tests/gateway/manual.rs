@@ -1,9 +1,11 @@
-//! The manual says what the product does: its examples load, and it names every command.
+//! The manual says what the product does: its examples load, its links lead somewhere, and it names
+//! every command.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use nkeys::{KeyPair, XKey};
 use toml::{Table, Value};
 
 use crate::support::{Gateway, Key, Setup};
@@ -15,7 +17,7 @@ fn pages() -> Vec<PathBuf> {
         .unwrap()
         .map(|entry| entry.unwrap().path());
     docs.filter(|path| path.extension().is_some_and(|it| it == "md"))
-        .chain([Path::new(ROOT).join("README.md")])
+        .chain(["README.md", "CONTRIBUTING.md"].map(|name| Path::new(ROOT).join(name)))
         .collect()
 }
 
@@ -56,13 +58,23 @@ async fn mistakes_in(gateway: &Gateway, mut config: Table) -> Option<String> {
 
 fn supply(key: &str, value: &mut Value) {
     match value {
-        Value::Table(table) => table.iter_mut().for_each(|(key, value)| supply(key, value)),
+        Value::Table(table) => {
+            if table.contains_key("signing_key_file")
+                && let Some(account) = table.get_mut("public_key")
+            {
+                *account = KeyPair::new_account().public_key().into();
+            }
+            table.iter_mut().for_each(|(key, value)| supply(key, value));
+        }
         Value::Array(items) => items.iter_mut().for_each(|item| supply(key, item)),
         Value::String(text) => match key {
             "ca_file" => *text = "ca.pem".into(),
             "cert_file" => *text = "cert.pem".into(),
             "key_file" => *text = "key.pem".into(),
             "lua_file" => *text = "rule.lua".into(),
+            "nkey_file" | "xkey_file" | "signing_key_file" | "credentials_file" => {
+                *text = key.into();
+            }
             _ => {
                 while let Some((before, (_, after))) = text
                     .split_once("${")
@@ -92,8 +104,15 @@ fn stand_in(key: &str, is_whole: bool) -> String {
 
 #[tokio::test]
 async fn every_example_loads() {
+    let user = KeyPair::new_user().seed().unwrap();
+    let block = |label, text| format!("-----BEGIN {label}-----\n{text}\n------END {label}------\n");
+    let credentials = block("NATS USER JWT", "a.b.c") + &block("USER NKEY SEED", &user);
     let gateway = Setup::new("")
         .file("rule.lua", "require_claim('sub')")
+        .file("nkey_file", &user)
+        .file("xkey_file", &XKey::new().seed().unwrap())
+        .file("signing_key_file", &KeyPair::new_account().seed().unwrap())
+        .file("credentials_file", &credentials)
         .prepare();
     let as_route = |script| toml::toml! { routes = [{ path = "/", kind = "mcp", lua = script }] };
     let scripts = examples("lua")
@@ -137,4 +156,74 @@ async fn every_command_and_option_is_documented() {
     assert!(named.contains("store copy") && named.contains("--online"));
     named.retain(|name| !page.contains(name));
     assert!(named.is_empty(), "docs/commands.md lacks {named:?}");
+}
+
+/// As GitHub makes them from headings.
+fn anchors(page: &Path) -> Vec<String> {
+    let text = fs::read_to_string(page).unwrap();
+    let headings = text.lines().filter(|line| line.starts_with('#'));
+    let anchor = |heading: &str| {
+        let words = heading.replace(|c: char| !c.is_alphanumeric() && !" -_".contains(c), "");
+        words.trim().to_lowercase().replace(' ', "-")
+    };
+    headings.map(anchor).collect()
+}
+
+#[test]
+fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
+    let readme = fs::read_to_string(Path::new(ROOT).join("README.md")).unwrap();
+    for page in pages() {
+        let name = page.strip_prefix(ROOT).unwrap().to_str().unwrap();
+        assert!(
+            name == "README.md" || readme.contains(&format!("]({name})")),
+            "{name} is not listed"
+        );
+        let text = fs::read_to_string(&page).unwrap();
+        let starts = ["](", "src=\""]
+            .into_iter()
+            .flat_map(|mark| text.split(mark).skip(1));
+        let links = starts.filter_map(|rest| rest.split([')', '"']).next());
+        for link in links.filter(|link| !link.starts_with("https://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = match file {
+                "" => page.clone(),
+                _ => page.with_file_name(file),
+            };
+            let is_there = target.exists()
+                && (anchor.is_empty() || anchors(&target).iter().any(|it| it == anchor));
+            assert!(is_there, "{name} links to {link}");
+        }
+    }
+}
+
+fn rust_under(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|it| rust_under(&it.unwrap().path())).collect(),
+        Err(_) if path.extension().is_some_and(|it| it == "rs") => {
+            fs::read_to_string(path).unwrap()
+        }
+        Err(_) => String::new(),
+    }
+}
+
+#[test]
+fn every_test_that_the_security_page_names_exists() {
+    let root = Path::new(ROOT);
+    let code = ["src", "tests/gateway"]
+        .map(|it| rust_under(&root.join(it)))
+        .concat();
+    let functions: BTreeSet<_> = code
+        .split("fn ")
+        .filter_map(|rest| rest.split('(').next())
+        .collect();
+    let page = fs::read_to_string(root.join("docs/security.md")).unwrap();
+    let last_cells = page
+        .lines()
+        .filter_map(|row| row.strip_suffix("` |")?.rsplit_once("| `"));
+    let mut named: Vec<_> = last_cells
+        .flat_map(|(_, names)| names.split("`, `"))
+        .collect();
+    assert!(named.len() > 50, "{named:?}");
+    named.retain(|name| !functions.contains(name));
+    assert!(named.is_empty(), "there is no {named:?}");
 }

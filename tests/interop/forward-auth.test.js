@@ -101,7 +101,7 @@ async function startSite(startFront) {
     'public_url = "https://app.example.com"': "",
     'listen = "127.0.0.1:8080"': "",
     "https://login.example.com": provider.url,
-    "${CORP_SECRET}": "upstream-secret",
+    "${CORP_CLIENT_SECRET}": "upstream-secret",
     "http://127.0.0.1:3000": backend.url,
   });
   await startGateway(config, { url, port });
