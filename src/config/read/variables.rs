@@ -67,3 +67,46 @@ impl<'a> Variables<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const PIECES: [(&str, &str); 9] = [
+        ("${A}", "${B}$"),
+        ("${ A :-x}", "${B}$"),
+        ("${B:-a:-$}", "a:-$"),
+        ("$${A}", "${A}"),
+        ("$${", "${"),
+        ("$A", "$A"),
+        ("{", "{"),
+        ("}", "}"),
+        ("é", "é"),
+    ];
+
+    fn replaced(text: &str) -> Option<String> {
+        let values = BTreeMap::from([("A".into(), "${B}$".into())]);
+        let variables = Variables::new(&values, Path::new(""));
+        variables.replace(text, &Key::default()).ok()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn each_reference_is_replaced_whatever_stands_beside_it(
+            pieces in prop::collection::vec(prop::sample::select(&PIECES[..]), 0..6),
+        ) {
+            let (written, expected): (String, String) = pieces.into_iter().unzip();
+            prop_assert_eq!(replaced(&written), Some(expected));
+        }
+
+        #[test]
+        fn any_text_can_be_written_literally(text in "[${}A:é-]{0,10}") {
+            prop_assert_eq!(replaced(&text.replace("${", "$${")), Some(text));
+        }
+    }
+}

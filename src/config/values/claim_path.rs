@@ -72,6 +72,8 @@ impl fmt::Display for ClaimPath {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
     use serde_json::json;
 
     use super::*;
@@ -100,6 +102,33 @@ mod tests {
     fn a_malformed_path_is_refused() {
         for path in ["", ".", "a.", "a..b", "a[0]", r#"a["b"#, r#"a["b"]c"#] {
             assert!(path.parse::<ClaimPath>().is_err(), "{path}");
+        }
+    }
+
+    fn assert_leads_along_its_keys(text: &str) {
+        let Ok(path) = text.parse::<ClaimPath>() else {
+            return;
+        };
+        let nested = path
+            .keys
+            .iter()
+            .rfold(json!(7), |inner, key| json!({ key: inner }));
+        let claims = nested.as_object().unwrap();
+        assert_eq!(path.find(claims), Some(&json!(7)));
+        assert!(path.top_level_names().any(|name| claims.contains_key(name)));
+
+        let quoted = format!(r#"["{}"]"#, path.keys.join(r#""][""#));
+        if path.keys.iter().all(|key| !key.contains(r#""]"#)) {
+            assert_eq!(split(&quoted), Some(path.keys));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_path_means_the_same_with_its_keys_quoted(text in r#"([aé.\["\]]|\.b|\["[a.\[é]{0,3}"\]){0,5}"#) {
+            assert_leads_along_its_keys(&text);
         }
     }
 }

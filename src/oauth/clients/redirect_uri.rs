@@ -75,6 +75,9 @@ fn bad(description: &'static str) -> Refusal {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
 
     #[test]
@@ -118,6 +121,42 @@ mod tests {
             ),
         ] {
             assert_eq!(matches(registered, asked), expected, "{registered} {asked}");
+        }
+    }
+
+    fn assert_match_leads_to_the_same_place(registered: &str, asked: &str) {
+        assert_eq!(matches(registered, asked), matches(asked, registered));
+        let Ok(url) = parse_redirect_uri(asked) else {
+            return;
+        };
+        // What the browser is sent must read as what was judged.
+        assert!(is_same_address(url.as_str(), url.as_str()));
+        assert_eq!(
+            (url.username(), url.password(), url.fragment()),
+            ("", None, None)
+        );
+        assert!(url.scheme() != "http" || crate::config::is_loopback(&url));
+        if matches(registered, asked) {
+            let known = parse_redirect_uri(registered).unwrap();
+            assert_eq!(url[..Position::AfterHost], known[..Position::AfterHost]);
+            assert_eq!(url[Position::BeforePath..], known[Position::BeforePath..]);
+            assert!(url.port() == known.port() || url.scheme() == "http");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn no_change_to_a_registered_address_leads_elsewhere(
+            registered in r"(https?|app)://(localhost|\[::1\]|app\.example)(:1)?(/|/cb|/cb\?a)?",
+            at in any::<prop::sample::Index>(),
+            removed in 0..3_usize,
+            typed in r"(:2|/\.\.|%2e|[/\\@#?.:A2 ]){0,2}",
+        ) {
+            let (mut asked, at) = (registered.clone(), at.index(registered.len() + 1));
+            asked.replace_range(at..registered.len().min(at + removed), &typed);
+            assert_match_leads_to_the_same_place(&registered, &asked);
         }
     }
 }

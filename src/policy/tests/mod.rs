@@ -3,6 +3,7 @@ mod checks;
 mod embedding;
 mod lua;
 mod mistakes;
+mod patterns;
 mod permissions;
 mod properties;
 mod roles;

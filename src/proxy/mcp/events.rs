@@ -154,6 +154,47 @@ mod tests {
         );
     }
 
+    /// The kind and data of each event, by the standard's own steps.
+    fn dispatched(stream: &str) -> Vec<(String, String)> {
+        let stream = stream.strip_prefix('\u{feff}').unwrap_or(stream);
+        let stream = stream.replace("\r\n", "\n").replace('\r', "\n");
+        let (mut events, mut kind, mut data) = (Vec::new(), "", String::new());
+        for line in stream
+            .split_inclusive('\n')
+            .filter_map(|it| it.strip_suffix('\n'))
+        {
+            let (name, value) = line.split_once(':').unwrap_or((line, ""));
+            let value = value.strip_prefix(' ').unwrap_or(value);
+            match name {
+                "event" => kind = value,
+                "data" => data.extend([value, "\n"]),
+                _ if line.is_empty() => {
+                    if data.pop().is_some() {
+                        let kind = if kind.is_empty() { "message" } else { kind };
+                        events.push((kind.into(), mem::take(&mut data)));
+                    }
+                    kind = "";
+                }
+                _ => {}
+            }
+        }
+        events
+    }
+
+    fn assert_read_as_a_client_reads_it(stream: &str, chunk_size: usize) {
+        let (whole, chunked) = (pieces(stream, usize::MAX), pieces(stream, chunk_size));
+        assert!(
+            whole
+                .iter()
+                .map(Event::as_sent)
+                .eq(chunked.iter().map(Event::as_sent))
+        );
+        let text = |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap();
+        let events = chunked.iter().filter(|event| event.has_data());
+        let read = events.map(|event| (text(event.kind()), text(&event.data())));
+        assert_eq!(read.collect::<Vec<_>>(), dispatched(stream));
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
@@ -175,6 +216,14 @@ mod tests {
             prop_assert_eq!(data, expected);
             let bytes: Vec<u8> = pieces.into_iter().flat_map(Event::unchanged).collect();
             prop_assert_eq!(bytes, stream.into_bytes());
+        }
+
+        #[test]
+        fn any_stream_is_read_as_a_client_reads_it(
+            stream in "\u{feff}?((data|data|event|id|)(: ?[a: ]{0,2})?[\r\n]{1,3}){0,8}",
+            chunk_size in 1..20_usize,
+        ) {
+            assert_read_as_a_client_reads_it(&stream, chunk_size);
         }
     }
 }

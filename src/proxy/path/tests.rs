@@ -1,3 +1,8 @@
+use percent_encoding::percent_decode_str;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use url::Url;
+
 use super::*;
 
 #[test]
@@ -53,4 +58,37 @@ fn a_base_is_taken_off_by_whole_segments() {
     assert_eq!(under_base("/base").unwrap(), "/");
     assert_eq!(under_base("/basement"), None);
     assert_eq!(under_base("/base/../a"), None);
+}
+
+fn assert_settled(raw: &str) {
+    let Ok(path) = Path::normalise(raw) else {
+        return;
+    };
+    let normal = path.as_str();
+    assert!(
+        Path::normalise(normal)
+            .unwrap()
+            .readings()
+            .eq(path.readings())
+    );
+    assert_eq!(normal.parse::<http::Uri>().unwrap().path(), normal);
+    let parsed = Url::parse(&format!("http://backend{normal}")).unwrap();
+    assert_eq!(parsed.path(), normal.replace('\\', "/"));
+
+    let decoded = percent_decode_str(normal).decode_utf8_lossy();
+    let mut names = decoded
+        .split(['/', '\\'])
+        .filter_map(|it| it.split(';').next());
+    assert!(!names.any(is_dot_segment) && !decoded.contains('\0'));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_parser_changes_a_normal_path_or_finds_a_climb_in_it(
+        raw in r"/([/.]|\.\.|[a;\\?# é]|%(2[eEfF5]|5[cC]|3B|00|61|)){0,10}",
+    ) {
+        assert_settled(&raw);
+    }
 }

@@ -1,4 +1,6 @@
 use http::{HeaderName, HeaderValue};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use serde_json::json;
 
 use super::*;
@@ -129,4 +131,62 @@ fn messages_are_found_beside_the_transport_and_other_bodies_are_left_alone() {
     assert_eq!(found(b"\x89PNG{").unwrap(), 0);
     assert!(found(b"\xff\xfe{\0}\0").is_err());
     assert!(found(br#"/**/{"method":"ping"}"#).is_err());
+}
+
+/// As a backend that ignores the case of keys would find it.
+fn member<'a>(holder: &'a Value, name: &str) -> &'a Value {
+    let members = holder.as_object().into_iter().flatten();
+    let mut alike = members.filter(|(key, _)| key.eq_ignore_ascii_case(name));
+    let found = alike.next().map_or(&Value::Null, |(_, value)| value);
+    assert!(alike.next().is_none(), "two keys read as `{name}`");
+    found
+}
+
+fn assert_read_as_a_backend_reads_it(body: &[u8]) {
+    let headers = HeaderMap::new();
+    for messages in [
+        Messages::read(&headers, body, true),
+        Messages::find(&headers, body, true),
+    ] {
+        let Ok(Messages { each, .. }) = messages else {
+            continue;
+        };
+        let sent = match serde_json::from_slice(body) {
+            Ok(Value::Array(batch)) => batch,
+            single => Vec::from_iter(single),
+        };
+        if each.is_empty() {
+            assert!(sent.iter().all(|sent| member(sent, "method").is_null()));
+            continue;
+        }
+        assert_eq!(each.len(), sent.len());
+        for (message, sent) in each.iter().zip(&sent) {
+            let (method, params) = (member(sent, "method").as_str(), member(sent, "params"));
+            assert_eq!(message.method.as_deref(), method);
+            if method == Some("tools/call") {
+                assert_eq!(message.tool(), member(params, "name").as_str());
+                let arguments = message.arguments.as_ref().unwrap_or(&Value::Null);
+                assert_eq!(arguments, member(params, "arguments"));
+            }
+        }
+    }
+}
+
+fn message() -> impl Strategy<Value = String> {
+    let method = r#""(method|method|Method|m\\u0065thod)":"(tools/call|tools\\/call|ping)""#;
+    let param = r#""(name|name|NAME|n\\u0061me)":"[ab]"|"[aA]rguments":\{"p":(1|\[null\])\}"#;
+    let more = r#"(,"(id|jsonrpc|method|params|Params)":(1|"ping"|\{"name":"c"\}))?"#;
+    (method, prop::collection::vec(param, 1..3), more).prop_map(|(method, params, more)| {
+        format!(r#"{{{method},"params":{{{}}}{more}}}"#, params.join(","))
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn what_is_judged_is_what_a_backend_reads(first in message(), second in message()) {
+        assert_read_as_a_backend_reads_it(first.as_bytes());
+        assert_read_as_a_backend_reads_it(format!("[{first},{second}]").as_bytes());
+    }
 }
