@@ -15,6 +15,14 @@ pub fn parse_unambiguous(bytes: &[u8]) -> serde_json::Result<Value> {
     serde_json::from_slice(bytes).map(|Unambiguous(value)| value)
 }
 
+/// `serde_json` reads an object with such a key as the JSON text that the key's value holds.
+pub fn refuse_marker<E: Error>(key: &str) -> Result<(), E> {
+    if key.starts_with("$serde_json::private::") {
+        return Err(E::custom("a key that some parsers take for an instruction"));
+    }
+    Ok(())
+}
+
 struct Unambiguous(Value);
 
 impl<'de> Deserialize<'de> for Unambiguous {
@@ -34,7 +42,8 @@ impl<'de> Visitor<'de> for Reader {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
         let mut object = Object::new();
-        while let Some((key, Unambiguous(value))) = entries.next_entry()? {
+        while let Some((key, Unambiguous(value))) = entries.next_entry::<String, _>()? {
+            refuse_marker(&key)?;
             if object.insert(key, value).is_some() {
                 return Err(Error::custom("duplicate key"));
             }
@@ -92,5 +101,15 @@ mod tests {
             let error = parse_unambiguous(text.as_bytes()).unwrap_err();
             assert!(error.to_string().contains("duplicate key"), "{text}");
         }
+    }
+
+    #[test]
+    fn refuses_an_object_that_serde_json_reads_as_another_value() {
+        let text = br#"{"admin":{"$serde_json::private::RawValue":"true"}}"#;
+        assert_eq!(
+            serde_json::from_slice::<Value>(text).unwrap()["admin"],
+            true
+        );
+        assert!(parse_unambiguous(text).is_err());
     }
 }

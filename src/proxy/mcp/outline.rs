@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use crate::json::Object;
+use crate::json::{Object, refuse_marker};
 
 /// A kept value takes many times the bytes of its text, so their number has a bound of its own.
 const MAX_KEPT_VALUES: usize = 100_000;
@@ -134,6 +134,7 @@ impl<'de> Visitor<'de> for Reader<'_, 'de> {
         let first = self.state.keys.len();
         let mut object = Object::new();
         while let Some(Key(key)) = entries.next_key()? {
+            refuse_marker(&key)?;
             let shape = self.shape_of(&key)?;
             let value = entries.next_value_seed(self.inner(shape))?;
             if !matches!(shape, Shape::Nothing) {

@@ -85,6 +85,7 @@ fn refuses_what_has_no_certain_reading() {
         r#"{"method":"tools/call","params":{"name":"a"},"paramſ":{"name":"delete"}}"#,
         r#"{"method":"tools/call","params":{"name":"delete\u0000"}}"#,
         r#"{"method":"tools/call","params":{"name":" delete"}}"#,
+        r#"{"method":"tools/call","params":{"name":"a","arguments":{"sum":{"$serde_json::private::RawValue":"9"}}}}"#,
         r#"{"method":"resources/read","params":{"uri":"file:///a/.\t./b"}}"#,
         r#"{"method":"completion/complete","params":{"ref":{"name":"a"}}}"#,
         r#"{"method":"subscriptions/listen","params":[{"resourceSubscriptions":["a"]}]}"#,
@@ -130,6 +131,7 @@ fn messages_are_found_beside_the_transport_and_other_bodies_are_left_alone() {
     assert_eq!(found(br#"{"title":"a note"}"#).unwrap(), 0);
     assert_eq!(found(b"\x89PNG{").unwrap(), 0);
     assert!(found(b"\xff\xfe{\0}\0").is_err());
+    assert!(found(br#"{"$serde_json::private::RawValue":"{\"method\":\"ping\"}"}"#).is_err());
     assert!(found(br#"/**/{"method":"ping"}"#).is_err());
 }
 
