@@ -93,6 +93,21 @@ async fn ending_a_clients_sessions_reads_every_page_of_them() {
     assert_eq!(ended.unwrap(), 101);
 }
 
+#[tokio::test]
+async fn a_dead_upstream_token_ends_nothing_once_another_replica_has_replaced_it() {
+    let mut world = World::new().await;
+    world.sign_in("ann").await;
+    let sessions = world.domain.sessions.clone();
+    let stale = sessions.load(&world.sessions[0].id).await.unwrap();
+    world.refresh(0, 0, 1).await;
+
+    let dead = Err::<(), _>(crate::upstream::Error::GrantDead("invalid_grant".into()));
+    let outcome = sessions.unless_dead(&stale, dead).await;
+
+    assert!(matches!(outcome, Err(Unusable::Refused(_))));
+    world.check_access_tokens().await;
+}
+
 struct World {
     domain: Arc<Domain>,
     clock: Clock,

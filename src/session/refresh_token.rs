@@ -111,3 +111,25 @@ impl Rotation {
         self.is_prepared = false;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rotation_never_goes_back_and_remembers_a_bounded_past() {
+        let (now, grace) = (Timestamp::from_seconds(1), Duration::from_mins(2));
+        let mut rotation = Rotation {
+            is_prepared: true,
+            ..Rotation::default()
+        };
+        for generation in (0..100).chain([7]) {
+            rotation.spend(generation, now, grace);
+        }
+        assert_eq!(
+            (rotation.generation, rotation.spent.len()),
+            (100, REMEMBERED)
+        );
+        assert!(!rotation.is_prepared);
+    }
+}

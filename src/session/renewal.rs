@@ -220,7 +220,7 @@ impl Sessions {
     }
 
     /// Ends the session on the upstream's word that the grant is dead, and on nothing else.
-    async fn unless_dead<T>(
+    pub(super) async fn unless_dead<T>(
         &self,
         live: &Live,
         answer: Result<T, upstream::Error>,

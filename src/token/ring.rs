@@ -256,4 +256,31 @@ mod tests {
         assert_eq!(here.ring().await.unwrap().private.len(), 1);
         assert_eq!(here.ring_with(Some(id)).await.unwrap().private.len(), 2);
     }
+
+    #[tokio::test]
+    async fn no_rotation_is_lost_to_another_and_no_change_is_no_write() {
+        let folder = tempfile::tempdir().unwrap();
+        let keys = Keys::new(Records::for_test(folder.path(), &["s"], Clock::default()));
+        let settings = Tokens::default();
+        let rotations = (0..4).map(|_| keys.rotate(&settings, false, "test"));
+        futures_util::future::try_join_all(rotations).await.unwrap();
+        assert_eq!(keys.ring().await.unwrap().private.len(), 4);
+
+        let mark = keys.mark();
+        keys.adopt(&settings).await.unwrap();
+        assert!(keys.records.watch().is_current(mark));
+    }
+
+    #[tokio::test]
+    async fn unknown_key_ids_cannot_keep_the_store_busy() {
+        let folder = tempfile::tempdir().unwrap();
+        let keys = Keys::new(Records::for_test(folder.path(), &["s"], Clock::default()));
+        keys.adopt(&Tokens::default()).await.unwrap();
+        let read_for_unknown = async || {
+            keys.ring_with(Some("unknown")).await.unwrap();
+            keys.read_at.lock().await.unwrap()
+        };
+        let (first, second) = (read_for_unknown().await, read_for_unknown().await);
+        assert!(first + REREAD_PAUSE <= second);
+    }
 }

@@ -216,8 +216,30 @@ mod tests {
             schedule.rotate(&settings, at(0)).unwrap();
         }
         assert!(schedule.rotate(&settings, at(0)).is_err());
+        assert!(!schedule.wants_successor(&settings, at(90 * 24)));
         schedule.revoke_all();
         schedule.rotate(&settings, at(0)).unwrap();
         assert_eq!((schedule.keys.len(), schedule.revocations), (1, 1));
+    }
+
+    #[test]
+    fn a_rotation_replaces_a_key_that_was_only_announced() {
+        let settings = Tokens::default();
+        let mut schedule = started(&settings);
+        schedule.advance(&settings, at(89 * 24)).unwrap();
+        schedule.rotate(&settings, at(89 * 24)).unwrap();
+        let starts: Vec<_> = schedule.keys.iter().map(|key| key.signs_from).collect();
+        assert_eq!(starts, [at(0), at(89 * 24)]);
+    }
+
+    #[test]
+    fn a_key_outlasts_its_assertions_however_short_its_access_tokens() {
+        let settings = Tokens {
+            access_ttl: Duration::from_secs(1),
+            ..Tokens::default()
+        };
+        let mut schedule = started(&settings);
+        schedule.rotate(&settings, at(1)).unwrap();
+        assert!(schedule.retires_at(0) > Some(at(1) + ASSERTION_LIFETIME));
     }
 }

@@ -217,6 +217,7 @@ fn the_strict_profile_is_held_on_both_sides_of_each_bound() {
         (json!({ "caps": [1] }), Some("caps")),
         (json!({ "scopes": scopes(256) }), None),
         (json!({ "scopes": scopes(257) }), Some("scopes")),
+        (json!({ "scopes": vec!["a"; 257] }), Some("scopes")),
         (json!({ "scopes": "a" }), Some("scopes")),
         (json!({ "scope": scopes(256).join(" ") }), None),
         (json!({ "scope": scopes(257).join(" ") }), Some("scope")),
@@ -257,6 +258,7 @@ fn a_key_set_keeps_only_public_keys_that_are_for_signatures() {
         json!({ "alg": "ECDH-ES" }),
         json!({ "alg": "RS256" }),
         json!({ "kty": "AKP" }),
+        json!({ "kty": "OKP", "alg": null, "y": null }),
         json!({ "kty": "oct", "k": "c2VjcmV0", "alg": "HS256" }),
     ] {
         assert_eq!(usable(patch.clone()), 0, "{patch}");
@@ -306,16 +308,50 @@ fn a_key_is_read_as_other_libraries_write_it() {
 
 #[test]
 fn a_private_key_is_not_taken_for_a_public_one() {
-    let der = SigningKey::generate(Algorithm::ES256)
-        .unwrap()
-        .to_pkcs8()
-        .unwrap();
-    let label = "PRIVATE KEY-----";
-    let pem = format!(
-        "-----BEGIN {label}\n{}\n-----END {label}\n",
-        STANDARD.encode(der)
-    );
-    assert!(KeySet::from_pem(&pem).is_none());
+    for algorithm in [Algorithm::ES256, Algorithm::EdDSA, Algorithm::RS256] {
+        let der = SigningKey::generate(algorithm).unwrap().to_pkcs8().unwrap();
+        let label = "PRIVATE KEY-----";
+        let pem = format!(
+            "-----BEGIN {label}\n{}\n-----END {label}\n",
+            STANDARD.encode(der)
+        );
+        assert!(KeySet::from_pem(&pem).is_none(), "{algorithm:?}");
+    }
+}
+
+#[test]
+fn size_and_algorithm_are_judged_before_any_key_is_looked_for() {
+    let issuer = Issuer::new(Algorithm::ES256);
+    let parse = |text: &str, most| Unverified::parse(text, most).map(drop);
+    let good = issuer.token(&json!({}), &json!({}));
+    assert_eq!(parse(&good, good.len()), Ok(()));
+    assert_eq!(parse(&good, good.len() - 1), Err(Invalid::TooLarge));
+    let symmetric = issuer.token(&json!({ "alg": "HS256" }), &json!({}));
+    assert_eq!(parse(&symmetric, 8192), Err(Invalid::Algorithm));
+}
+
+#[test]
+fn a_key_that_names_its_algorithm_serves_no_other() {
+    let issuer = Issuer::new(Algorithm::RS256);
+    let verdict = issuer.verify(&issuer.token(&json!({ "alg": "PS256" }), &json!({})));
+    assert_eq!(verdict.map(drop), Err(Invalid::Algorithm));
+}
+
+#[test]
+fn the_keys_that_are_kept_and_those_that_are_tried_are_bounded() {
+    let mut issuer = Issuer::new(Algorithm::ES256);
+    let other = SigningKey::generate(Algorithm::ES256).unwrap().public_jwk();
+    for (before, header, expected) in [
+        (99, json!({}), Ok(())),
+        (100, json!({}), Err(Invalid::UnknownKey)),
+        (3, json!({ "kid": null }), Ok(())),
+        (4, json!({ "kid": null }), Err(Invalid::Signature)),
+    ] {
+        let keys = [vec![other.clone(); before], vec![issuer.key.public_jwk()]].concat();
+        issuer.keys = KeySet::from_jwks(&json!({ "keys": keys })).unwrap();
+        let verdict = issuer.verify(&issuer.token(&header, &json!({})));
+        assert_eq!(verdict.map(drop), expected, "{before}");
+    }
 }
 
 proptest! {

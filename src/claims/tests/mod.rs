@@ -1,3 +1,4 @@
+mod email;
 mod filter;
 mod properties;
 mod sources;

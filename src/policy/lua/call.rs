@@ -132,3 +132,20 @@ fn one_short_line(text: &str) -> String {
     let visible = |c: char| if c.is_control() { ' ' } else { c };
     text.chars().take(MESSAGE_LIMIT).map(visible).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::CredentialKind;
+    use crate::json::Object;
+
+    #[test]
+    fn a_stop_that_is_caught_fails_each_later_step_and_the_call() {
+        let presented = Presented::new(CredentialKind::Jwt, Object::new());
+        let verdict = within_limits(Limits::FULL, &presented, || {
+            assert!(stop(Stop::Rejected("no".into())).is_err() && step().is_err());
+            Ok(())
+        });
+        assert!(matches!(verdict, Err(Stop::Rejected(_))));
+    }
+}

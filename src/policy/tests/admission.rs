@@ -90,6 +90,19 @@ fn an_unverified_email_counts_only_when_trusted_and_the_refusal_says_so() {
 }
 
 #[test]
+fn a_malformed_or_disowned_address_is_nobodys_email() {
+    for address in ["ann", "ann@", "ann@example.com@evil.test"] {
+        assert_eq!(
+            admit("", &verified(address)).unwrap().email(),
+            None,
+            "{address}"
+        );
+    }
+    let rules = rules(&OTHERS.replace("tier = 'gold'", "email_verified = false"));
+    assert_eq!(rules.user("root").unwrap().0.email(), None);
+}
+
+#[test]
 fn at_google_a_domain_needs_its_hd() {
     for (matcher, email, hd, expected) in [
         (

@@ -45,6 +45,7 @@ async fn scripts_read_the_claims() {
         "assert(get('tier') == 'gold' and get('n') == 3 and get('none') == nil and get('other') == nil)",
         "assert(get('org').id == 7 and get('org.id') == 7 and not has('org.name'))",
         "local last; for _, item in ipairs(get('list')) do last = item end; assert(last == 'c')",
+        "assert(#get('list') == 3 and get('list')[3] == 'c')",
         "get('org').id = 8; assert(get('org').id == 7)",
         "require_claim('none'); require_value('org.id', 7)",
         "assert(get('tier'):upper():match('^GO') and math.max(1, 2) == 2 and request == nil)",
@@ -173,6 +174,36 @@ async fn nothing_is_left_for_the_next_call() {
             script.run(&jwt(&json!({})), None).await.expect(source);
         }
     }
+}
+
+#[tokio::test]
+async fn nothing_is_left_in_what_a_request_is_read_through() {
+    let source = "
+        for _, part in {request.headers, request.arguments} do
+            assert(getmetatable(part).seen == nil)
+            pcall(function() getmetatable(part).seen = true end)
+        end";
+    for _ in 0..3 {
+        call_tool(source, &json!({})).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn reading_a_claim_is_within_the_limits_too() {
+    let key = "k".repeat(1023);
+    let claims = jwt(&json!({"large": "x".repeat(17 << 20), "a": {&key: 1, &key[1..]: 1}}));
+    let run = async |source: &str| script(source).run(&claims, None).await;
+    run(&format!(
+        "return has('a.{}') and not has('a.{key}')",
+        &key[1..]
+    ))
+    .await
+    .unwrap();
+    let refusal = run("pcall(get, 'large')").await.unwrap_err();
+    assert!(
+        refusal.description.ends_with("more than 16 MiB"),
+        "{refusal}"
+    );
 }
 
 #[tokio::test]

@@ -135,6 +135,7 @@ fn only_an_mcp_allow_opens_an_mcp_route() {
         ("allow mcp.use tool:{{ user.email }}", false),
         ("deny mcp.use tool:a", false),
         ("allow http.* http:/**", false),
+        ("allow http.*,mcp.use http:/**", false),
     ] {
         assert_eq!(
             with(&[statement], &json!({})).allows_any_mcp(),
@@ -170,6 +171,8 @@ fn a_uri_cannot_climb_out_of_an_allow_or_dodge_a_deny() {
         ".\t./a",
         "..",
         "..?a",
+        "..%20/a",
+        "%252525252e./a",
         "hr/a",
         "HR/a",
         "%68r/a",
@@ -179,6 +182,17 @@ fn a_uri_cannot_climb_out_of_an_allow_or_dodge_a_deny() {
     ] {
         assert!(!allows(rest), "{rest}");
     }
+}
+
+#[test]
+fn a_backslash_dodges_no_deny_in_a_scheme_that_url_parsers_leave_alone() {
+    let statements = [
+        "allow mcp.use resource:*",
+        "deny mcp.use resource:notes:a/b",
+    ];
+    let permissions = with(&statements, &json!({}));
+    let decision = permissions.mcp_use(Kind::Resource, "notes:a\\b");
+    assert!(!decision.is_allowed());
 }
 
 #[test]
@@ -207,7 +221,14 @@ fn without_a_value_an_allow_gives_nothing_and_a_deny_covers_any() {
         "allow http.get http:/b/**",
         "deny http.get http:/b/{{ user.attr.x }}",
     ];
-    for value in [json!(null), json!(""), json!(["v"]), json!("v/w")] {
+    for value in [
+        json!(null),
+        json!(""),
+        json!(["v"]),
+        json!("v/w"),
+        json!("v\\w"),
+        json!("v;w"),
+    ] {
         let permissions = with(&statements, &json!({"x": value}));
         for path in ["/a/", "/a/v", "/a/v/w", "/a/v%2Fw", "/b/other"] {
             assert!(
@@ -217,6 +238,43 @@ fn without_a_value_an_allow_gives_nothing_and_a_deny_covers_any() {
         }
         assert_eq!(permissions.warnings().count(), 2, "{value}");
     }
+}
+
+#[test]
+fn a_value_cannot_end_the_path_of_a_uri() {
+    for (value, expected) in [
+        ("v", true),
+        ("v?", false),
+        ("v#", false),
+        ("v%41", false),
+        ("v\\w", false),
+    ] {
+        let permissions = with(
+            &["allow mcp.use resource:x://h/{{ user.attr.x }}/a"],
+            &json!({"x": value}),
+        );
+        let decision = permissions.mcp_use(Kind::Resource, &format!("x://h/{value}/a"));
+        assert_eq!(decision.is_allowed(), expected, "{value}");
+    }
+}
+
+#[test]
+fn an_empty_segment_is_never_allowed_by_a_wildcard_and_never_dodges_a_deny() {
+    for (denied, path) in [("/a/*/c", "/a//c"), ("/a/", "/a"), ("/a//c", "/a/c")] {
+        let permissions = with(
+            &[
+                "allow http.* http:/**",
+                &format!("deny http.* http:{denied}"),
+            ],
+            &json!({}),
+        );
+        assert!(!permissions.http("GET", path).is_allowed(), "{denied}");
+    }
+    let permissions = with(
+        &["allow http.* http:/a/*", "allow http.* http:/a/"],
+        &json!({}),
+    );
+    assert_eq!(permissions.rights().len(), 2);
 }
 
 #[test]
@@ -252,11 +310,12 @@ fn rights_are_merged_and_covered_ones_left_out() {
 
 #[test]
 fn a_header_has_its_values_encoded_or_is_left_out() {
-    let claims = json!({"tenant": "t", "groups": ["a", "b"], "deep": [{}]});
+    let claims = json!({"tenant": "t", "groups": ["a", "b"], "deep": [{}], "none": []});
     for (text, expected) in [
         ("{{ user.id }}/{{ claims.tenant }}", Some("<ann>/<t>")),
         ("{{ claims.groups }}", Some("[a],[b]")),
         ("{{ claims.deep }}", None),
+        ("{{ claims.none }}", None),
         ("x{{ claims.hidden }}", None),
         ("{{ user.attr.hidden }}", Some("<1>")),
     ] {

@@ -38,11 +38,12 @@ fn roles_are_the_union_of_the_claims() {
 fn a_role_counts_in_the_account_that_it_is_spelled_for() {
     let ann = admit(
         TENANTS,
-        &json!({"roles": ["admin", "tenant-a.editor", "tenant-ab.x", "tenant-a."]}),
+        &json!({"roles": ["admin", "tenant-a.editor", "tenant-ab.x", "tenant-a.", "other.default"]}),
     )
     .unwrap();
     assert_eq!(ann.bound_roles("tenant-a"), ["editor", "default"]);
     assert_eq!(ann.bound_roles("tenant-b"), ["default"]);
+    assert_eq!(ann.bound_roles("other"), ["default"]);
     assert!(ann.roles_in("default").contains(&"tenant-a.editor"));
 }
 

@@ -3,6 +3,7 @@
 mod assertions;
 mod documents;
 mod mcp_hosts;
+mod proof;
 
 use crate::support::*;
 

@@ -116,3 +116,48 @@ async fn an_assertion_is_made_for_the_backend_of_each_route() {
         assert_eq!(world.backend.last(path).assertion()["aud"], audience);
     }
 }
+
+#[tokio::test]
+async fn the_audience_chooses_among_tables_of_one_issuer() {
+    let config = r#"
+        upstreams = "<omit>"
+        routes = [{ path = "/api", backend = "{backend}", accept = ["first", "second"] }]
+        issuers.first = { issuer = "{provider}", audience = ["one"], admit = ["*"], role_prefix = "one:" }
+        issuers.second = { issuer = "{provider}", audience = ["two"], admit = ["*"], role_prefix = "two:" }"#;
+    let world = World::start(config).await;
+    for audience in ["one", "two"] {
+        let token = world
+            .provider
+            .jwt(&json!({"aud": audience, "roles": ["a"]}));
+        world.api(&token).await.expect(200);
+        let seen = world.backend.last("/api");
+        assert_eq!(seen.header("x-forwarded-groups"), format!("{audience}:a"));
+    }
+}
+
+#[tokio::test]
+async fn a_cookie_from_one_upstream_does_not_open_a_route_for_anothers_people() {
+    let config = r#"
+        routes = [
+            { path = "/app", kind = "web", backend = "{backend}", upstreams = ["corp"] },
+            { path = "/lobby", kind = "web", backend = "{backend}", upstreams = ["guests"] },
+        ]
+        upstreams.corp.role_prefix = ""
+        [upstreams.guests]
+        issuer = "{guests}"
+        client_id = "{client_id}"
+        client_secret = "{client_secret}"
+        admit = ["*"]
+        subject_prefix = "guest:"
+        role_prefix = "guest:""#;
+    let guests = Provider::start();
+    let world = World::with(Setup::new(config).var("guests", &guests.url)).await;
+    let mut browser = Browser::new(&world.gateway);
+    let chooser = browser.sign_in(&world.gateway.url("/lobby")).await;
+    browser.press(&chooser, "upstream", "guests").await;
+    browser.open("/app").await;
+    assert_eq!(
+        ["/lobby", "/app"].map(|path| world.backend.calls(path)),
+        [1, 0]
+    );
+}

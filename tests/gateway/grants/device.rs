@@ -158,6 +158,18 @@ async fn a_device_code_is_for_one_client_and_one_poll() {
 }
 
 #[tokio::test]
+async fn neither_a_faulty_poll_nor_a_repeated_one_costs_the_device_its_session() {
+    let world = World::start(CONFIG).await;
+    let device = Device::begin(&world.gateway, "tv", &[]).await;
+    device.answer("approve").await.expect_page(200);
+    let faulty = device.poll_with(&[("resource", "https://other.example")]);
+    faulty.await.expect_error(400, "invalid_target");
+    let tokens = device.poll().await.tokens();
+    device.poll().await.expect_error(400, "invalid_grant");
+    world.api(&tokens.access).await.expect(200);
+}
+
+#[tokio::test]
 async fn the_first_answer_stands() {
     let World {
         gateway, provider, ..

@@ -1,5 +1,6 @@
 //! The grants for devices, services and agents.
 
+mod bounds;
 mod client_credentials;
 mod device;
 mod token_exchange;

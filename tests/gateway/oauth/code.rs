@@ -26,6 +26,7 @@ async fn a_request_that_does_not_fit_neither_gets_nor_spends_the_code() {
         ),
         (("client_id", &other.id), "invalid_grant"),
         (("code", &code[1..]), "invalid_grant"),
+        (("code", &code[..code.len() - 1]), "invalid_grant"),
         (("code", "\0"), "invalid_grant"),
         (("code", OMIT), "invalid_request"),
         (("resource", "https://other.example"), "invalid_target"),

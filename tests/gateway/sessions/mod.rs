@@ -1,6 +1,7 @@
 //! Sessions: how they live on, how they end, and what keeps them safe at rest.
 
 mod commands;
+mod in_use;
 mod introspection;
 mod keys;
 mod lifetime;

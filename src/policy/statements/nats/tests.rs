@@ -132,6 +132,8 @@ fn what_nats_could_not_enforce_exactly_is_a_mistake() {
         "deny js.view js:ORDERS",
         "deny kv.read kv:config",
         "allow kv.read kv:*",
+        "allow kv.read kv:a.b",
+        "allow nats.sub nats:a:>",
         "allow js.view js:>",
         "allow js.view js:a.b",
         "allow nats.pub nats:a*",
@@ -147,6 +149,24 @@ fn what_nats_could_not_enforce_exactly_is_a_mistake() {
             Rules::compile(&config(&policy("r", &[statement]))).is_err(),
             "{statement}"
         );
+    }
+}
+
+#[test]
+fn only_the_right_action_on_a_whole_stream_or_bucket_reaches_all_of_it() {
+    for (call, enough, too_little) in [
+        ("STREAM.INFO.S", "js.view js:S:c", "js.consume js:S"),
+        ("CONSUMER.LIST.S", "js.view js:S", "js.* js:S:c"),
+        ("STREAM.DELETE.S", "js.manage js:S", "js.* js:S:c"),
+        ("STREAM.DELETE.KV_b", "kv.manage kv:b", "kv.edit kv:b"),
+        ("STREAM.DELETE.KV_b", "kv.manage kv:b", "kv.* kv:b:k.>"),
+    ] {
+        let may_call = |statement| {
+            let compiled = compiled(&[&format!("allow {statement}")], &json!({}));
+            let allowed = compiled["pub"]["allow"].as_array().unwrap();
+            allowed.contains(&json!(format!("$JS.API.{call}")))
+        };
+        assert!(may_call(enough) && !may_call(too_little), "{too_little}");
     }
 }
 

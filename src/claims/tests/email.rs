@@ -1,0 +1,42 @@
+//! Which `email_verified` goes with an address.
+
+use serde_json::{Value, json};
+
+use super::{filter, sources};
+
+fn pair(address: &str, verified: impl Into<Value>) -> Value {
+    json!({"email": address, "email_verified": verified.into()})
+}
+
+#[test]
+fn a_verdict_that_the_filter_drops_does_not_come_back_beside_its_address() {
+    for (settings, three, expected) in [
+        (
+            "from_id_token = false",
+            json!([{"email": "a"}, pair("a", true), pair("b", true)]),
+            json!({"email": "a"}),
+        ),
+        (
+            "",
+            json!([pair("a", [true]), pair("a", false)]),
+            pair("a", false),
+        ),
+    ] {
+        let kept = filter(settings).apply(&sources(&three)).claims;
+        assert_eq!(Value::from(kept), expected, "{three}");
+    }
+}
+
+#[test]
+fn checks_see_a_tokens_own_pair_after_the_address_has_changed() {
+    let token = pair("old", false).as_object().cloned().unwrap();
+    let view = filter("").view(token, &sources(&json!([pair("new", true)])));
+    assert_eq!(Value::from(view), pair("old", false));
+}
+
+#[test]
+fn a_withdrawn_verdict_is_not_kept_by_one_on_another_address() {
+    let old = sources(&json!([null, pair("a", true), pair("a", true)]));
+    let merged = old.refreshed(sources(&json!([pair("b", true), null, {"email": "a"}])));
+    assert_eq!(json!(merged.id_token), json!({"email": "a"}));
+}
