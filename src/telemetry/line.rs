@@ -11,6 +11,8 @@ use super::printable::{is_unprintable, printable};
 
 const LONGEST_MESSAGE: usize = 8192;
 const LONGEST_FIELD: usize = 1024;
+const USUAL_SIZE: usize = 256;
+const USUAL_FIELDS: usize = 8;
 
 #[derive(Clone, Debug)]
 pub struct Line {
@@ -26,7 +28,7 @@ impl Line {
             time: SystemTime::now(),
             level,
             message: message.to_owned(),
-            fields: Vec::new(),
+            fields: Vec::with_capacity(USUAL_FIELDS),
         }
     }
 
@@ -41,32 +43,38 @@ impl Line {
 
     pub fn to_text(&self) -> String {
         let time = humantime::format_rfc3339_millis(self.time);
-        let mut line = format!("{time} {:<5} {}", self.level, printable(&self.message));
+        let mut line = String::with_capacity(USUAL_SIZE);
+        _ = write!(
+            line,
+            "{time} {:<5} {}",
+            self.level,
+            printable(&self.message)
+        );
         let needs_quotes = |c: char| matches!(c, ' ' | '"' | '=') || is_unprintable(c);
         for (name, value) in &self.fields {
-            _ = match value {
-                Value::String(text) if text.is_empty() || text.contains(needs_quotes) => {
-                    write!(line, " {name}={}", Quoted(text))
+            line.extend([" ", name, "="]);
+            match value {
+                Value::String(text) if !text.is_empty() && !text.contains(needs_quotes) => {
+                    line.push_str(text);
                 }
-                Value::String(text) => write!(line, " {name}={text}"),
-                other => write!(line, " {name}={other}"),
-            };
+                other => push_json(&mut line, other),
+            }
         }
         line + "\n"
     }
 
     pub fn to_json(&self) -> String {
-        let mut line = format!(
-            r#"{{"time":"{}","level":"{}","message":{}"#,
-            humantime::format_rfc3339_millis(self.time),
-            self.level.as_str().to_ascii_lowercase(),
-            Quoted(&self.message),
-        );
+        let time = humantime::format_rfc3339_millis(self.time);
+        let mut line = String::with_capacity(USUAL_SIZE);
+        _ = write!(line, r#"{{"time":"{time}","level":""#);
+        line.extend(self.level.as_str().chars().map(|c| c.to_ascii_lowercase()));
+        line.push_str(r#"","message":"#);
+        push_quoted(&mut line, &self.message);
         for (name, value) in &self.fields {
-            _ = match value {
-                Value::String(text) => write!(line, ",{}:{}", Quoted(name), Quoted(text)),
-                other => write!(line, ",{}:{other}", Quoted(name)),
-            };
+            line.push(',');
+            push_quoted(&mut line, name);
+            line.push(':');
+            push_json(&mut line, value);
         }
         line + "}\n"
     }
@@ -106,22 +114,31 @@ fn cut(mut text: String, longest: usize) -> String {
     text
 }
 
-/// A JSON string. Unlike `serde_json` it escapes all that a terminal would act on.
-struct Quoted<'a>(&'a str);
-
-impl fmt::Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_char('"')?;
-        for c in self.0.chars() {
-            match c {
-                '"' | '\\' => write!(f, "\\{c}")?,
-                '\n' => f.write_str("\\n")?,
-                _ if is_unprintable(c) => write!(f, "\\u{:04x}", u32::from(c))?,
-                _ => f.write_char(c)?,
-            }
-        }
-        f.write_char('"')
+fn push_json(line: &mut String, value: &Value) {
+    match value {
+        Value::String(text) => push_quoted(line, text),
+        other => _ = write!(line, "{other}"),
     }
+}
+
+/// As a JSON string. Unlike `serde_json` this escapes all that a terminal would act on.
+fn push_quoted(line: &mut String, text: &str) {
+    if text
+        .bytes()
+        .all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\')
+    {
+        return line.extend(["\"", text, "\""]);
+    }
+    line.push('"');
+    for c in text.chars() {
+        match c {
+            '"' | '\\' => line.extend(['\\', c]),
+            '\n' => line.push_str("\\n"),
+            _ if is_unprintable(c) => _ = write!(line, "\\u{:04x}", u32::from(c)),
+            _ => line.push(c),
+        }
+    }
+    line.push('"');
 }
 
 #[cfg(test)]

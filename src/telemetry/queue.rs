@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{iter, thread};
 
 use tracing::Level;
 
@@ -13,6 +13,10 @@ use super::line::Line;
 use super::metrics;
 
 const MOST_LINES: usize = 4096;
+/// The most that Linux writes to a pipe in one piece.
+const ATOMIC_WRITE: usize = 4096;
+/// Lines gather meanwhile. Waking the writer for each would cost more than making it.
+const PAUSE: Duration = Duration::from_millis(5);
 /// A reader that has stopped must not keep the process from ending.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -32,7 +36,7 @@ impl Queue {
         let (entries, received) = mpsc::sync_channel(MOST_LINES);
         thread::Builder::new()
             .name("log".into())
-            .spawn(move || drain(received, writer))?;
+            .spawn(move || drain(&received, writer))?;
         Ok(Self {
             entries,
             untold: AtomicU64::new(0),
@@ -71,17 +75,45 @@ impl Queue {
     }
 }
 
-/// One write for each line, so that lines stay whole beside those of other writers.
-fn drain(entries: Receiver<Entry>, mut writer: impl Write) {
-    for entry in entries {
-        match entry {
-            Entry::Line(line) => {
-                if writer.write_all(line.as_bytes()).is_err() {
-                    metrics::log_line_dropped();
+fn drain(entries: &Receiver<Entry>, writer: impl Write) {
+    let mut batch = Batch {
+        writer,
+        text: String::new(),
+    };
+    while let Ok(first) = entries.recv() {
+        for entry in iter::once(first).chain(entries.try_iter()) {
+            match entry {
+                Entry::Line(line) => batch.add(&line),
+                Entry::Flush(done) => {
+                    batch.write();
+                    _ = done.send(());
                 }
             }
-            Entry::Flush(done) => _ = done.send(()),
         }
+        batch.write();
+        thread::sleep(PAUSE);
+    }
+}
+
+/// Whole lines that go out in one write, so that they stay whole beside those of other writers.
+struct Batch<W> {
+    writer: W,
+    text: String,
+}
+
+impl<W: Write> Batch<W> {
+    fn add(&mut self, line: &str) {
+        if self.text.len() + line.len() > ATOMIC_WRITE {
+            self.write();
+        }
+        self.text.push_str(line);
+    }
+
+    fn write(&mut self) {
+        if self.writer.write_all(self.text.as_bytes()).is_err() {
+            self.text.lines().for_each(|_| metrics::log_line_dropped());
+        }
+        self.text.clear();
     }
 }
 
@@ -120,6 +152,37 @@ mod tests {
         assert_eq!(told.sum::<usize>(), dropped);
         let counter = format!("swapgate_log_lines_dropped_total {dropped}\n");
         assert!(metrics::encode().contains(&counter));
+    }
+
+    #[test]
+    fn each_write_is_whole_lines_that_a_pipe_takes_in_one_piece() {
+        struct Writes(mpsc::Sender<Vec<u8>>);
+        impl Write for Writes {
+            fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+                self.0.send(bytes.to_vec()).unwrap();
+                Ok(bytes.len())
+            }
+            fn flush(&mut self) -> io::Result<()> {
+                Ok(())
+            }
+        }
+        let (writer, writes) = mpsc::channel();
+        let queue = Queue::start(Writes(writer)).unwrap();
+        (0..1000).for_each(|n| push(&queue, &"x".repeat(n)));
+        drop(queue);
+        let writes: Vec<_> = writes.iter().collect();
+        assert!(
+            writes
+                .iter()
+                .all(|it| it.len() <= ATOMIC_WRITE && it.ends_with(b"\n"))
+        );
+        assert_eq!(
+            writes
+                .concat()
+                .split_inclusive(|&byte| byte == b'\n')
+                .count(),
+            1000
+        );
     }
 
     #[test]
