@@ -4,7 +4,9 @@ import json
 import re
 import signal
 import subprocess
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,6 +18,7 @@ from .process import Server
 
 CONNECTIONS = 64
 LONGEST_RUN = 600
+TURNS_PER_ROUND = 20
 SCRIPT = Path(__file__).with_name("load.lua")
 # wrk reads one token to check its script, and has one request under way on each connection at the end.
 SPARE_TOKENS = CONNECTIONS + 1
@@ -55,6 +58,41 @@ class Load:
     def during(self, work: Callable[[], object]) -> Sample:
         return self._sample(partial(self._wrk, LONGEST_RUN, work))
 
+    @contextmanager
+    def in_turns(self) -> Iterator[Callable[[], Sample]]:
+        """Gives a function that lets a paused wrk run for one turn."""
+        served, wrk = 0, self._start_wrk(LONGEST_RUN)
+
+        def turn(wait: Callable[[], object]) -> Sample:
+            nonlocal served
+            before, cpu, started = self.backend.requests_served(), self.proxy.cpu_seconds(), time.monotonic()
+            wrk.send_signal(signal.SIGCONT)
+            wait()
+            wrk.send_signal(signal.SIGSTOP)
+            self.proxy.await_idle()
+            seconds, cpu = time.monotonic() - started, self.proxy.cpu_seconds() - cpu
+            requests = self.backend.requests_served() - before
+            # Those under way as a turn ends may reach the backend after it.
+            served += requests + self.connections
+            return Sample(requests, seconds, cpu)
+
+        def get_going() -> None:
+            self._await_requests(4 * self.connections)
+
+        def finish() -> None:
+            # A signal sent during the pause may go to a thread that cannot end the run.
+            get_going()
+            wrk.send_signal(signal.SIGINT)
+            wrk.wait(10)
+
+        try:
+            turn(get_going)
+            yield partial(turn, partial(time.sleep, 1 / TURNS_PER_ROUND))
+            turn(finish)
+            self._check(_last_line(wrk), served)
+        finally:
+            wrk.kill()
+
     def warm_up(self) -> None:
         """Fills pools and caches: runs until every token has been used."""
         self.during(partial(self._await_requests, len(self.tokens.read_text().splitlines())))
@@ -70,11 +108,14 @@ class Load:
         served, cpu = self.backend.requests_served(), self.proxy.cpu_seconds()
         result = generate()
         cpu, served = self.proxy.cpu_seconds() - cpu, self.backend.requests_served() - served
+        self._check(result, served)
+        return Sample(result["requests"], result["seconds"], cpu, result.get("p99"))
+
+    def _check(self, result: dict[str, Any], served: int) -> None:
         # The backend's count catches what a generator takes for success: a redirect, or an error in a 200.
         if result["failed"] or not 0 < result["requests"] <= served:
             log = self.proxy.log.read_text()[-1000:]
             raise BenchError(f"{self._url()}: {result}, of which the backend served {served}\n{log}")
-        return Sample(result["requests"], result["seconds"], cpu, result.get("p99"))
 
     def _wrk(self, seconds: int, work: Callable[[], object] | None = None) -> dict[str, Any]:
         wrk = self._start_wrk(seconds)
@@ -127,10 +168,25 @@ def token_file(bench: Bench, tokens: Sequence[str]) -> Path:
 
 
 def compare(bench: Bench, loads: Mapping[str, Load], rounds: int = 5) -> Rounds[Sample]:
-    """Warms each up, then runs them in interleaved rounds of one second."""
+    """Warms each up, then gives each a second of every round.
+
+    The second comes in short turns, so that a slow spell of the machine falls on all alike.
+    """
     for load in loads.values():
         load.warm_up()
-    return bench.rounds({name: load.run for name, load in loads.items()}, rounds)
+    if any(load.http2 for load in loads.values()):
+        # h2load reports only after a set time, so it cannot be paused.
+        return bench.rounds({name: load.run for name, load in loads.items()}, rounds)
+    with ExitStack() as stack:
+        turns = {name: stack.enter_context(load.in_turns()) for name, load in loads.items()}
+        results = bench.rounds(turns, rounds * TURNS_PER_ROUND).results
+    starts = range(0, rounds * TURNS_PER_ROUND, TURNS_PER_ROUND)[: bench.size(rounds, quick=1)]
+    return Rounds({name: [_total(each[n : n + TURNS_PER_ROUND]) for n in starts] for name, each in results.items()})
+
+
+def _total(samples: Sequence[Sample]) -> Sample:
+    requests, seconds, cpu = zip(*((it.requests, it.seconds, it.cpu_seconds) for it in samples), strict=True)
+    return Sample(sum(requests), sum(seconds), sum(cpu))
 
 
 def _last_line(wrk: subprocess.Popen[str]) -> dict[str, Any]:

@@ -43,6 +43,15 @@ class Server:
         # What clock_getcpuclockid(3) returns on Linux; Python has no binding for it.
         return time.clock_gettime((~self.process.pid << 3) | 2)
 
+    def await_idle(self) -> None:
+        """Returns once it has answered what it was sent: it is then asleep, and its CPU clock stands."""
+        before, deadline = None, time.monotonic() + 10
+        while (now := self.cpu_seconds()) != before:
+            if time.monotonic() > deadline:
+                raise BenchError("a proxy stayed busy with no load")
+            before = now
+            time.sleep(0.0005)
+
     def cpu_during(self, work: Callable[[], object]) -> float:
         before = self.cpu_seconds()
         work()
