@@ -47,6 +47,7 @@ mod pages;
 mod rate_limit;
 mod refusal;
 mod seal;
+mod socket;
 mod store;
 mod telemetry;
 

@@ -15,6 +15,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::Url;
 
+use crate::socket::Socket;
+
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// gRPC servers hang up on a client that pings more often.
@@ -88,6 +90,7 @@ impl Dialer {
     async fn connect(&self, versions: Versions) -> Result<Sender, BoxError> {
         let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
         stream.set_nodelay(true)?;
+        let stream = Socket(stream);
         let connector = match (&self.transport, versions) {
             (Transport::Plain { http2: true }, Versions::Any) => return speak_http2(stream).await,
             (Transport::Plain { .. }, _) => return speak_http1(stream).await,

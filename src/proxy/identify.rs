@@ -117,7 +117,7 @@ impl Identifier {
             Ok(standing) => {
                 let (headers, good_until) =
                     self.headers(&route.settings, &identity, &standing).await?;
-                (Ok((standing, headers)), good_until)
+                (Ok((standing, headers.packed())), good_until)
             }
             Err(denial) => (Err(denial), Timestamp::now() + DENIAL_TTL),
         };

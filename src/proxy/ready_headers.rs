@@ -1,5 +1,6 @@
 //! What a backend is told about the caller, as header values that are made once.
 
+use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -65,6 +66,20 @@ impl ReadyHeaders {
         value.set_sensitive(true);
         self.0.insert(0, (AUTHORIZATION, value));
         Ok(())
+    }
+
+    /// The same, with all values in one allocation: among many callers, each other one would be a
+    /// miss of the processor's cache.
+    pub fn packed(mut self) -> Self {
+        let values: Vec<_> = self.0.iter().map(|(_, value)| value.as_bytes()).collect();
+        let mut rest = Bytes::from(values.concat());
+        for (_, value) in &mut self.0 {
+            if let Ok(mut shared) = HeaderValue::from_maybe_shared(rest.split_to(value.len())) {
+                shared.set_sensitive(value.is_sensitive());
+                *value = shared;
+            }
+        }
+        self
     }
 
     pub fn has(&self, name: &HeaderName) -> bool {

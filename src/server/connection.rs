@@ -25,6 +25,7 @@ use super::head_timer::HeadTimer;
 use super::tls;
 use crate::config::{Config, Report};
 use crate::proxy::Peer;
+use crate::socket::Socket;
 
 /// The least that hyper accepts.
 const MIN_BUFFER: usize = 8 * 1024;
@@ -83,6 +84,7 @@ pub struct Connection<H> {
 
 impl<H: Handler> Connection<H> {
     pub async fn serve(self, stream: TcpStream) {
+        let stream = Socket(stream);
         match self.terms.tls.clone() {
             // Boxed, so that a plain connection does not pay for the state of TLS.
             Some(tls) => Box::pin(self.serve_tls(tls, stream)).await,
@@ -90,7 +92,7 @@ impl<H: Handler> Connection<H> {
         }
     }
 
-    async fn serve_tls(self, tls: TlsAcceptor, stream: TcpStream) {
+    async fn serve_tls(self, tls: TlsAcceptor, stream: Socket) {
         match timeout(self.terms.header_timeout, tls.accept(stream)).await {
             Ok(Ok(stream)) => self.serve_http(Box::new(stream)).await,
             Ok(Err(error)) => tracing::debug!(peer = %self.peer.address, %error, "TLS failed"),

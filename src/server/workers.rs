@@ -12,6 +12,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 /// due sooner, those of requests never are.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 
+/// How many tasks run between two looks for ready sockets. Each look is a system call, and a
+/// request is several short tasks.
+const TASKS_PER_POLL: u32 = 255;
+
 /// Dropping this ends the threads, and every task on them.
 pub struct Workers {
     runtimes: Vec<Handle>,
@@ -47,7 +51,10 @@ impl Workers {
 fn start_one(number: usize, stop: CancellationToken) -> io::Result<Handle> {
     let (started, handle) = std::sync::mpsc::channel();
     let work = move || -> io::Result<()> {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = Builder::new_current_thread()
+            .event_interval(TASKS_PER_POLL)
+            .enable_all()
+            .build()?;
         _ = started.send(runtime.handle().clone());
         runtime.block_on(async {
             while tokio::time::timeout(HEARTBEAT, stop.cancelled())
