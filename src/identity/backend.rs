@@ -1,5 +1,6 @@
 //! The tokens that a backend can be given for an identity.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde_json::json;
@@ -36,7 +37,9 @@ impl Verifier {
     ) -> Result<Fresh, Refusal> {
         let now = self.records.now();
         let expires_at = (now + ASSERTION_LIFETIME).min(identity.expires_at + TRAVEL_TIME);
-        let mut claims = identity.claims.clone();
+        let mut claims: BTreeMap<_, _> = (identity.claims.iter())
+            .map(|(name, value)| (name.as_str(), value))
+            .collect();
         claims.remove("roles");
         // A token's `admin` and `scope` are as of its issue; the roles may have changed since.
         if identity.session_id().is_some() && !self.rules.is_admin(&identity.principal) {
@@ -56,8 +59,8 @@ impl Verifier {
             ("roles", backend.roles.map(Into::into)),
             ("act", other_actor.map(|actor| json!({ "sub": actor }))),
         ];
-        for (name, value) in asserted {
-            claims.extend(value.map(|value| (name.to_owned(), value)));
+        for (name, value) in &asserted {
+            claims.extend(value.as_ref().map(|value| (*name, value)));
         }
         Ok(Fresh {
             token: self.keys.sign("JWT", &claims).await?,

@@ -1,13 +1,16 @@
 //! A thread that owns one connection, and takes jobs from a bounded queue.
 
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use rusqlite::{Connection, TransactionBehavior};
+use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::store::{StoreError, in_time};
 
 const QUEUE_LEN: usize = 1024;
+const LONGEST_REST: Duration = Duration::from_secs(1);
 
 /// The most writes that share one commit, and so one flush to the disk.
 const BATCH_LEN: usize = 256;
@@ -15,7 +18,7 @@ const BATCH_LEN: usize = 256;
 pub struct Worker {
     // Fields drop in order: closing the queue ends the thread, which is then waited for.
     queue: mpsc::Sender<Job>,
-    _thread: JoinOnDrop,
+    thread: JoinOnDrop,
 }
 
 type Work = Box<dyn FnOnce(&Connection) -> rusqlite::Result<()> + Send>;
@@ -49,6 +52,9 @@ impl Worker {
         in_time(async {
             let sent = self.queue.send(Job { work, done }).await;
             sent.map_err(|_| stopped())?;
+            // Other requests that are ready add their jobs first, and share one switch of threads.
+            tokio::task::yield_now().await;
+            self.thread.wake();
             let outcome = finished.await.map_err(|_| stopped())?;
             outcome.map_err(StoreError::Failed)?;
             answered.await.map_err(|_| stopped())
@@ -64,15 +70,21 @@ impl Worker {
         let thread = thread::Builder::new().name(name.into());
         Ok(Self {
             queue,
-            _thread: JoinOnDrop(Some(thread.spawn(|| serve(jobs))?)),
+            thread: JoinOnDrop(Some(thread.spawn(|| serve(jobs))?)),
         })
     }
 }
 
 fn read_each(connection: &Connection, mut queue: mpsc::Receiver<Job>) {
-    while let Some(Job { work, done }) = queue.blocking_recv() {
-        if !done.is_closed() {
-            drop(done.send(work(connection).map_err(|error| error.to_string())));
+    loop {
+        match queue.try_recv() {
+            Ok(Job { done, .. }) if done.is_closed() => {}
+            Ok(Job { work, done }) => {
+                drop(done.send(work(connection).map_err(|error| error.to_string())));
+            }
+            // With a limit: a queue full of jobs whose callers left before waking it must drain.
+            Err(TryRecvError::Empty) => thread::park_timeout(LONGEST_REST),
+            Err(TryRecvError::Disconnected) => return,
         }
     }
 }
@@ -102,8 +114,15 @@ fn commit(connection: &mut Connection, works: Vec<Work>) -> rusqlite::Result<()>
 /// The last connection to close folds the write-ahead log into the database file.
 struct JoinOnDrop(Option<JoinHandle<()>>);
 
+impl JoinOnDrop {
+    fn wake(&self) {
+        self.0.iter().for_each(|handle| handle.thread().unpark());
+    }
+}
+
 impl Drop for JoinOnDrop {
     fn drop(&mut self) {
+        self.wake();
         if let Some(thread) = self.0.take() {
             drop(thread.join());
         }
