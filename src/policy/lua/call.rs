@@ -1,7 +1,11 @@
 //! The state of the one call that a thread's VM is running, kept where no script can undo it.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use http::HeaderMap;
+use serde_json::Value;
 
 use crate::policy::checks::failed;
 use crate::policy::presented::Presented;
@@ -37,9 +41,17 @@ thread_local! {
 
 struct Call {
     presented: Presented,
+    unread: Unread,
     time_left: Duration,
     last_step: Instant,
     stop: Option<Stop>,
+}
+
+/// The parts of a request that become Lua values only if the script reads them.
+#[derive(Default)]
+pub(super) struct Unread {
+    pub headers: HeaderMap,
+    pub arguments: Option<Arc<Value>>,
 }
 
 /// Why a script refuses.
@@ -55,10 +67,12 @@ pub(super) enum Stop {
 pub(super) fn within_limits(
     limits: Limits,
     presented: &Presented,
+    unread: Unread,
     script: impl FnOnce() -> mlua::Result<()>,
 ) -> Result<(), Stop> {
     CURRENT.set(Some(Call {
         presented: presented.clone(),
+        unread,
         time_left: limits.time,
         last_step: Instant::now(),
         stop: None,
@@ -95,6 +109,10 @@ pub(super) fn stop(reason: Stop) -> mlua::Result<()> {
 
 pub(super) fn presented() -> mlua::Result<Presented> {
     with(|call| call.presented.clone())
+}
+
+pub(super) fn read<T>(part: impl FnOnce(&Unread) -> T) -> mlua::Result<T> {
+    with(|call| part(&call.unread))
 }
 
 pub(super) fn is_out_of_memory(error: &mlua::Error) -> bool {

@@ -3,6 +3,7 @@
 mod call;
 mod convert;
 mod functions;
+mod request;
 mod vm;
 
 use std::sync::Arc;
@@ -38,7 +39,7 @@ pub struct Request<'a> {
     pub headers: &'a HeaderMap,
     pub rpc_method: Option<&'a str>,
     pub tool: Option<&'a str>,
-    pub arguments: Option<&'a Value>,
+    pub arguments: Option<&'a Arc<Value>>,
 }
 
 impl Script {
@@ -125,7 +126,7 @@ struct OwnedRequest {
     headers: HeaderMap,
     rpc_method: Option<String>,
     tool: Option<String>,
-    arguments: Option<Value>,
+    arguments: Option<Arc<Value>>,
 }
 
 impl OwnedRequest {

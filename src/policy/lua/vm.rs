@@ -7,7 +7,7 @@ use mlua::chunk::ChunkMode;
 use mlua::{Function, Lua, Table, Value, VmState};
 
 use super::call::{self, Limits, Stop};
-use super::convert::Converter;
+use super::request::{self, Runner};
 use super::{Request, Script, functions};
 use crate::policy::presented::Presented;
 
@@ -22,9 +22,7 @@ thread_local! {
 
 struct Vm {
     lua: Lua,
-    /// The metatable through which each call's own globals fall back on the library.
-    library: Table,
-    converter: Converter,
+    runner: Runner,
     loaded: HashMap<u64, Function>,
 }
 
@@ -38,7 +36,8 @@ pub(super) fn run(
     vm.lua
         .set_memory_limit(vm.lua.used_memory() + limits.memory)
         .map_err(Stop::Failed)?;
-    let outcome = call::within_limits(limits, presented, || vm.call(script, request));
+    let unread = request.map(request::unread).unwrap_or_default();
+    let outcome = call::within_limits(limits, presented, unread, || vm.call(script, request));
     if vm.lua.used_memory() <= MOST_IDLE_MEMORY && vm.loaded.len() <= MOST_SCRIPTS {
         VM.set(Some(vm));
     }
@@ -48,37 +47,23 @@ pub(super) fn run(
 impl Vm {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new();
-        let converter = Converter::new(&lua)?;
         let prelude = lua.load(include_str!("prelude.luau")).set_name("=prelude");
         let names: Table = prelude.call(lua.create_function(|_, error| caught(&error))?)?;
         functions::define(&lua, &names)?;
         names.set_readonly(true);
-        let library = lua.create_table_from([("__index", names)])?;
+        let runner = Runner::new(&lua, &names)?;
         lua.sandbox(true)?;
         lua.set_interrupt(|_| call::step().map(|()| VmState::Continue));
         Ok(Self {
             lua,
-            library,
-            converter,
+            runner,
             loaded: HashMap::new(),
         })
     }
 
     fn call(&mut self, script: &Script, request: Option<&Request<'_>>) -> mlua::Result<()> {
         let function = self.load(script)?;
-        let globals = self.lua.create_table()?;
-        globals.set_metatable(Some(self.library.clone()))?;
-        function.set_environment(globals.clone())?;
-        let result: Value = match request {
-            None => function.call(())?,
-            Some(request) => self.lua.scope(|scope| {
-                globals.raw_set(
-                    "request",
-                    self.converter.request(&self.lua, scope, request)?,
-                )?;
-                function.call(())
-            })?,
-        };
+        let result = self.runner.run(&function, request)?;
         // Whoever writes `return get("tier") == "gold"` means it as a verdict.
         if result == Value::Boolean(false) {
             return call::stop(Stop::Rejected("the script returned false".into()));

@@ -33,7 +33,7 @@ async fn call_tool(source: &str, arguments: &Value) -> Result<(), Refusal> {
         headers: &headers,
         rpc_method: Some("tools/call"),
         tool: Some("pay"),
-        arguments: Some(arguments),
+        arguments: Some(&arguments.clone().into()),
     };
     script(source).run(&jwt(&json!({})), Some(&request)).await
 }
@@ -219,6 +219,26 @@ async fn a_routes_script_reads_the_request_but_not_its_credentials() {
     call_tool("if request.tools == 'pay' then reject() end", &json!({}))
         .await
         .unwrap_err();
+}
+
+#[tokio::test]
+async fn a_script_leaves_nothing_in_the_next_request_and_keeps_its_memory_limit() {
+    for table in ["request", "request.headers", "request.arguments"] {
+        let source = format!(
+            "assert(getmetatable({table}).seen == nil and rawget({table}, 'seen') == nil)
+             rawset({table}, 'seen', true); pcall(rawset, getmetatable({table}), 'seen', true)"
+        );
+        for _ in 0..2 {
+            call_tool(&source, &json!({})).await.expect(table);
+        }
+    }
+    let hog = "local _ = request.headers; local text = string.rep('x', 17 * 2^20)";
+    let refusal = call_tool(hog, &json!({})).await.unwrap_err();
+    assert!(
+        refusal.description.contains("16 MiB"),
+        "{}",
+        refusal.description
+    );
 }
 
 #[tokio::test]

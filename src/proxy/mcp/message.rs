@@ -1,5 +1,7 @@
 //! What a client's JSON-RPC messages ask for.
 
+use std::sync::Arc;
+
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 use serde_json::Value;
@@ -25,7 +27,7 @@ pub struct Message {
     pub method: Option<String>,
     pub intent: Intent,
     /// Read only for a script.
-    pub arguments: Option<Value>,
+    pub arguments: Option<Arc<Value>>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -155,7 +157,7 @@ impl Message {
             return Err(invalid("`id` must be a string or a number"));
         }
         let mut params = members.remove("params").unwrap_or_default();
-        let arguments = params.get_mut("arguments").map(Value::take);
+        let arguments = params.get_mut("arguments").map(|it| it.take().into());
         let (id, method, intent) = match members.get("method") {
             None if members.contains_key("jsonrpc") => (None, None, Intent::Housekeeping),
             method => {

@@ -1,0 +1,71 @@
+//! How a request reaches a script.
+//!
+//! Under a memory limit, each value that Rust makes in Lua is a protected call of its own. So
+//! `runner.luau` makes what it can.
+
+use std::borrow::Cow;
+
+use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
+use http::{HeaderMap, HeaderName};
+use mlua::{Function, Lua, LuaString, Table, Value};
+
+use super::call::{self, Unread};
+use super::{Request, convert};
+
+/// A script's message could carry these into the log.
+const HIDDEN: [HeaderName; 3] = [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE];
+
+/// Calls scripts, each time with fresh globals that fall back on `library`.
+pub(super) struct Runner(Function);
+
+impl Runner {
+    pub fn new(lua: &Lua, library: &Table) -> mlua::Result<Self> {
+        let exact_case = convert::exact_case(lua)?;
+        let headers = lua.create_function(|lua, ()| {
+            // Headers have a limit of their own.
+            let limit = lua.set_memory_limit(0)?;
+            let table = call::read(|it| headers(lua, &it.headers));
+            lua.set_memory_limit(limit)?;
+            table?
+        })?;
+        let arguments =
+            lua.create_function(
+                move |lua, ()| match call::read(|it| it.arguments.clone())? {
+                    Some(arguments) => convert::json(lua, &arguments, Some(&exact_case)),
+                    None => Ok(Value::Nil),
+                },
+            )?;
+        let runner = lua.load(include_str!("runner.luau")).set_name("=runner");
+        runner.call((library, headers, arguments)).map(Self)
+    }
+
+    pub fn run(&self, script: &Function, request: Option<&Request<'_>>) -> mlua::Result<Value> {
+        match request {
+            Some(it) => self
+                .0
+                .call((script, it.method, it.path, it.rpc_method, it.tool)),
+            None => self.0.call(script),
+        }
+    }
+}
+
+pub(super) fn unread(request: &Request<'_>) -> Unread {
+    Unread {
+        headers: request.headers.clone(),
+        arguments: request.arguments.cloned(),
+    }
+}
+
+fn headers(lua: &Lua, headers: &HeaderMap) -> mlua::Result<Table> {
+    let joined = |name| {
+        let lines = headers
+            .get_all(name)
+            .iter()
+            .map(|line| Cow::Borrowed(line.as_bytes()));
+        let line = lines.reduce(|start, next| [&*start, b", ", &*next].concat().into());
+        LuaString::wrap(line.unwrap_or_default())
+    };
+    let shown = headers.keys().filter(|name| !HIDDEN.contains(name));
+    let members: Vec<_> = shown.map(|name| (name.as_str(), joined(name))).collect();
+    lua.create_table_from(members)
+}
