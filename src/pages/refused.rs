@@ -51,7 +51,8 @@ pub fn refusal_page(
 
 pub fn with_retry_after(mut response: Response<Bytes>, refusal: &Refusal) -> Response<Bytes> {
     if let Some(wait) = refusal.retry_after {
-        let seconds = wait.as_secs().max(1);
+        // Rounded up: a client that obeys must not come back too early.
+        let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);
         response.headers_mut().insert(RETRY_AFTER, seconds.into());
     }
     response
@@ -78,6 +79,16 @@ fn sentence(description: &str) -> String {
 mod tests {
     use super::*;
     use crate::refusal::Code;
+
+    #[test]
+    fn a_wait_is_rounded_up() {
+        for (millis, seconds) in [(0, "1"), (1000, "1"), (1001, "2")] {
+            let wait = std::time::Duration::from_millis(millis);
+            let refusal = Code::Unavailable.because("busy").retry_after(wait);
+            let response = refusal_response(&refusal, false, RequestId::generate());
+            assert_eq!(response.headers()[RETRY_AFTER], seconds);
+        }
+    }
 
     #[test]
     fn text_stays_text_and_the_cause_stays_private() {

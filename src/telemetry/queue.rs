@@ -166,8 +166,8 @@ mod tests {
                 Ok(())
             }
         }
-        let (writer, writes) = mpsc::channel();
-        let queue = Queue::start(Writes(writer)).unwrap();
+        let (sender, writes) = mpsc::channel();
+        let queue = Queue::start(Writes(sender)).unwrap();
         (0..1000).for_each(|n| push(&queue, &"x".repeat(n)));
         drop(queue);
         let writes: Vec<_> = writes.iter().collect();

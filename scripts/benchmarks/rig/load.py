@@ -181,7 +181,9 @@ def compare(bench: Bench, loads: Mapping[str, Load], rounds: int = 5) -> Rounds[
         turns = {name: stack.enter_context(load.in_turns()) for name, load in loads.items()}
         results = bench.rounds(turns, rounds * TURNS_PER_ROUND).results
     starts = range(0, rounds * TURNS_PER_ROUND, TURNS_PER_ROUND)[: bench.size(rounds, quick=1)]
-    return Rounds({name: [_total(each[n : n + TURNS_PER_ROUND]) for n in starts] for name, each in results.items()})
+    return Rounds(
+        {name: [_total(each[n : n + TURNS_PER_ROUND]) for n in starts] for name, each in results.items()}
+    )
 
 
 def _total(samples: Sequence[Sample]) -> Sample:

@@ -160,7 +160,7 @@ mod tests {
     #[test]
     fn a_stop_that_is_caught_fails_each_later_step_and_the_call() {
         let presented = Presented::new(CredentialKind::Jwt, Object::new());
-        let verdict = within_limits(Limits::FULL, &presented, || {
+        let verdict = within_limits(Limits::FULL, &presented, Unread::default(), || {
             assert!(stop(Stop::Rejected("no".into())).is_err() && step().is_err());
             Ok(())
         });

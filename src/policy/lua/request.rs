@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use mlua::{Function, Lua, LuaString, Table, Value};
 
 use super::call::{self, Unread};
@@ -58,12 +58,10 @@ pub(super) fn unread(request: &Request<'_>) -> Unread {
 
 fn headers(lua: &Lua, headers: &HeaderMap) -> mlua::Result<Table> {
     let joined = |name| {
-        let lines = headers
-            .get_all(name)
-            .iter()
-            .map(|line| Cow::Borrowed(line.as_bytes()));
-        let line = lines.reduce(|start, next| [&*start, b", ", &*next].concat().into());
-        LuaString::wrap(line.unwrap_or_default())
+        let mut lines = headers.get_all(name).iter().map(HeaderValue::as_bytes);
+        let mut joined = Cow::Borrowed(lines.next().unwrap_or_default());
+        lines.for_each(|line| joined.to_mut().extend(b", ".iter().chain(line)));
+        LuaString::wrap(joined)
     };
     let shown = headers.keys().filter(|name| !HIDDEN.contains(name));
     let members: Vec<_> = shown.map(|name| (name.as_str(), joined(name))).collect();

@@ -167,7 +167,7 @@ fn assert_read_as_a_backend_reads_it(body: &[u8]) {
             assert_eq!(message.method.as_deref(), method);
             if method == Some("tools/call") {
                 assert_eq!(message.tool(), member(params, "name").as_str());
-                let arguments = message.arguments.as_ref().unwrap_or(&Value::Null);
+                let arguments = message.arguments.as_deref().unwrap_or(&Value::Null);
                 assert_eq!(arguments, member(params, "arguments"));
             }
         }
