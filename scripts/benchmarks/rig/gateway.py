@@ -79,6 +79,9 @@ class Gateway(Server):
         _ = self.client_id  # Registers once, before the threads start.
         return self._in_parallel(self.sign_in, (secrets.token_hex(6) for _ in range(count)))
 
+    def refresh_many(self, sessions: Iterable[Tokens]) -> list[Tokens]:
+        return self._in_parallel(self.refresh, sessions)
+
     def sign_in(self, connection: Connection, subject: str, more: dict[str, str] | None = None) -> Tokens:
         """The whole flow: the consent page, its approval, the callback and the code's exchange."""
         verifier = secrets.token_urlsafe()

@@ -3,10 +3,11 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 
 from ..rig.bench import Bench
 from ..rig.figures import Figure
-from ..rig.gateway import Gateway, route
+from ..rig.gateway import CLIENTS_AT_ONCE, Gateway, route
 from ..rig.nginx import Backend
 
 
@@ -24,10 +25,19 @@ def measure(bench: Bench) -> Iterator[Figure]:
     def refresh() -> None:
         sessions[:] = [gateway.refresh(connection, tokens) for tokens in sessions]
 
-    rounds = bench.rounds(
-        {"sign-in": lambda: gateway.cpu_during(sign_in), "refresh": lambda: gateway.cpu_during(refresh)}
-    )
+    def refresh_together() -> None:
+        sessions[:] = gateway.refresh_many(sessions)
+
+    steps = {
+        "sign-in": sign_in,
+        "refresh": refresh,
+        "sign-ins": partial(gateway.sign_in_many, count),
+        "refreshes": refresh_together,
+    }
+    rounds = bench.rounds({name: partial(gateway.cpu_during, step) for name, step in steps.items()})
 
     cpu = rounds.of(lambda seconds: 1000 * seconds / count)
     yield Figure("CPU for a sign-in", cpu.median("sign-in"), "ms", at_most=2)
+    yield Figure(f"the same, {CLIENTS_AT_ONCE} at a time", cpu.median("sign-ins"), "ms")
     yield Figure("CPU for a refresh", cpu.median("refresh"), "ms", at_most=1)
+    yield Figure(f"the same, {CLIENTS_AT_ONCE} at a time", cpu.median("refreshes"), "ms")
