@@ -73,15 +73,18 @@ impl Clients {
         self.records.take::<Unused>(id).await.map(drop)
     }
 
-    /// In the order in which `keep` moves it, so that it is not missed on its way.
     pub(super) async fn find_registered(&self, id: &str) -> Result<Option<Client>, StoreError> {
-        if let Some(Unused(registration)) = self.records.get(id).await? {
-            return Ok(Some(Client::unsaved(
-                id,
-                ClientOrigin::Registered,
-                registration,
-            )));
+        if let Some(kept) = self.find_kept(id).await? {
+            return Ok(Some(kept));
         }
+        match self.records.get(id).await? {
+            Some(Unused(it)) => Ok(Some(Client::unsaved(id, ClientOrigin::Registered, it))),
+            // `keep` may have moved it between the two looks.
+            None => self.find_kept(id).await,
+        }
+    }
+
+    async fn find_kept(&self, id: &str) -> Result<Option<Client>, StoreError> {
         let kept: Option<Registration> = self.records.get(id).await?;
         Ok(kept.map(|it| Client::declared(id, ClientOrigin::Registered, &it)))
     }
