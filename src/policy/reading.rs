@@ -6,10 +6,14 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
+const USUAL_SEGMENTS: usize = 8;
+
 /// The decoded segments of a path that starts with a slash.
 pub(super) fn segments(path: &str) -> Vec<Cow<'_, str>> {
     let relative = path.strip_prefix('/').unwrap_or(path);
-    relative.split('/').map(decoded).collect()
+    let mut segments = Vec::with_capacity(USUAL_SEGMENTS);
+    segments.extend(relative.split('/').map(decoded));
+    segments
 }
 
 pub(super) fn decoded(text: &str) -> Cow<'_, str> {

@@ -1,6 +1,6 @@
 //! Entries filed by their patterns' segments, so that a decision reads only those that can match.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::action::{Actions, Kind};
@@ -53,7 +53,7 @@ pub(super) struct Index {
 
 #[derive(Debug, Default)]
 struct Node {
-    literals: BTreeMap<String, Node>,
+    literals: HashMap<String, Node>,
     /// By their heads, so that a segment is tried only against those that start as it does.
     globs: BTreeMap<String, BTreeMap<Glob, Node>>,
     head_lengths: BTreeSet<usize>,
@@ -136,20 +136,22 @@ impl Node {
             None => pick(&self.closed),
             Some((segment, rest)) => {
                 let segment = segment.as_ref();
+                let find = |child: &Self| child.find(rest, effect, pick);
                 // Else `/a/*/b` would allow `/a//b`, which many backends read as `/a/b`.
-                let is_wild = !segment.is_empty() || effect == Effect::Deny;
-                let heads = self
-                    .head_lengths
-                    .iter()
-                    .rev()
-                    .filter_map(|length| segment.get(..*length));
-                let globs = heads.filter_map(|head| self.globs.get(head)).flatten();
-                let globs = globs.filter(|(glob, _)| is_wild && glob.matches(segment));
-                let literal = self.literals.get(segment).into_iter();
-                let mut children = literal.chain(globs.map(|(_, child)| child));
-                children.find_map(|child| child.find(rest, effect, pick))
+                let is_wild =
+                    !self.globs.is_empty() && (!segment.is_empty() || effect == Effect::Deny);
+                let by_glob = || is_wild.then(|| self.globs_for(segment).find_map(find))?;
+                self.literals.get(segment).and_then(find).or_else(by_glob)
             }
         };
         closer.or_else(|| pick(&self.open))
+    }
+
+    /// The children whose globs match `segment`, the longest heads first.
+    fn globs_for(&self, segment: &str) -> impl Iterator<Item = &Self> {
+        let lengths = self.head_lengths.iter().rev();
+        let alike = lengths.filter_map(|length| self.globs.get(segment.get(..*length)?));
+        let matching = alike.flatten().filter(|(glob, _)| glob.matches(segment));
+        matching.map(|(_, child)| child)
     }
 }

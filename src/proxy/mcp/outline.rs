@@ -90,7 +90,8 @@ impl<'de> Reader<'_, 'de> {
                 *key = folded(key).collect();
             }
         }
-        keys.sort_unstable();
+        // By length first, which mostly spares reading the keys.
+        keys.sort_unstable_by(|left, right| (left.len(), left).cmp(&(right.len(), right)));
         if !keys.is_sorted_by(|left, right| left != right) {
             return Err(E::custom("duplicate key"));
         }
