@@ -39,6 +39,7 @@ mod token;
 mod upstream;
 
 // Base
+mod boxed;
 mod clock;
 mod config;
 mod json;

@@ -14,6 +14,7 @@ use super::route::Link;
 use super::upload::{self, Gauge};
 use super::visit::Visit;
 use super::{scrub, tether, websocket};
+use crate::boxed::boxed;
 use crate::identity::Lifeline;
 use crate::refusal::{Code, Refusal};
 
@@ -42,7 +43,7 @@ pub async fn forward(
     fit_for_client(&link.backend, response.headers_mut());
     match permit.take_exchange() {
         Some(exchange) => {
-            let reply = Box::pin(exchange.reply(response.map(Body::new)));
+            let reply = boxed(|| exchange.reply(response.map(Body::new)));
             let response = tether::unless_cut(lifeline.as_ref(), reply).await?;
             Ok(response.map(|body| tether::tie(body, lifeline)))
         }

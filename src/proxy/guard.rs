@@ -9,6 +9,7 @@ use http::request::Parts;
 use super::backend::Backend;
 use super::mcp::{self, Denial, Exchange, Mcp};
 use super::path::Path;
+use crate::boxed::boxed;
 use crate::config::{self, Config, RouteKind};
 use crate::policy::{self, Permissions, Presented, Principal, Rules, Script};
 use crate::refusal::{Code, Refusal};
@@ -106,7 +107,7 @@ impl Guard {
         let http_policy = || self.check_policy(standing, method.as_str(), path);
         let caller = standing.as_caller(id, path, &http_policy);
         // Boxed, so that other routes do not carry the state of reading a message.
-        let (body, exchange) = Box::pin(mcp.admit(&caller, head, body)).await?;
+        let (body, exchange) = boxed(|| mcp.admit(&caller, head, body)).await?;
         Ok((body, Some(Box::new(exchange))))
     }
 
@@ -133,7 +134,7 @@ impl Guard {
                 tool: None,
                 arguments: None,
             };
-            Box::pin(script.run(presented, Some(&request))).await?;
+            boxed(|| script.run(presented, Some(&request))).await?;
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::connection::Handler;
 use super::endpoints::Endpoints;
 use super::leftover;
+use crate::boxed::boxed;
 use crate::domain::Domain;
 use crate::proxy::{Path, Peer, Proxy, TrustedProxies, Visit};
 use crate::refusal::{Code, Refusal};
@@ -39,7 +40,7 @@ impl Handler for Current {
     ) -> impl Future<Output = Response<Body>> + Send + use<> {
         let (front, peer) = (self.load_full(), peer.clone());
         // hyper keeps room for this future as long as the connection lasts; a box is small.
-        Box::pin(async move { front.answer(request, &peer).await })
+        boxed(|| async move { front.answer(request, &peer).await })
     }
 }
 
