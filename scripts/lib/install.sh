@@ -11,7 +11,7 @@ extend_path() {
   [[ :$PATH: == *:/usr/sbin:* ]] || PATH=$PATH:/usr/sbin
 }
 extend_path
-PATH=$PWD/tests/interop/node_modules/.bin:$PATH:$PWD/target/venv/bin
+PATH=$PWD/target/programs/bin:$PWD/tests/interop/node_modules/.bin:$PATH:$PWD/target/venv/bin
 
 have() { command -v "$1" >/dev/null; }
 
@@ -52,10 +52,34 @@ need_rust_component() {
 }
 
 # A copy of the list that was last installed tells whether it has changed.
+need_conda_programs() {
+  local list=tests/interop/environment.yml installed=target/programs/.installed
+  cmp --silent "$list" "$installed" && return
+  echo "installing conda-forge's programs" >&2
+  rm -rf target/programs
+  micromamba create --quiet --yes --prefix "$PWD/target/programs" --file "$list" >/dev/null ||
+    missing "conda-forge's programs" "micromamba create --prefix $PWD/target/programs --file $list" || return
+  hash -r
+  cp "$list" "$installed"
+}
+
+# Debian's Node is too old, so a machine with neither a newer one nor micromamba gets npm's copy.
+need_node() {
+  if have micromamba; then
+    need_conda_programs
+    return
+  fi
+  need_debian npm:npm || return
+  (($(node --print 'parseInt(process.versions.node)') >= 22)) && return
+  npm install --loglevel=error --global --prefix target/programs --allow-scripts=node node@22.23.3 ||
+    missing "Node 22 or later" "see https://nodejs.org" || return
+  hash -r
+}
+
 need_npm_packages() {
   local lock=tests/interop/package-lock.json installed=tests/interop/node_modules/.installed
+  need_node || return
   cmp --silent "$lock" "$installed" && return
-  need_debian npm:npm || return
   echo "installing npm packages" >&2
   (cd tests/interop && npm ci --loglevel=error) || missing "npm packages" "cd tests/interop && npm ci" || return
   hash -r

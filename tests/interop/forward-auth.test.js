@@ -1,6 +1,7 @@
-// nginx and Caddy in front, asking the gateway about each request. All three run the snippets of
+// nginx, Caddy and Traefik in front, asking the gateway about each request. All four run the snippets of
 // docs/browser-apps.md, with only addresses and the certificate changed.
 import assert from "node:assert/strict";
+import { spawnSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { get } from "node:https";
 import { join } from "node:path";
@@ -10,14 +11,19 @@ import { backendSaw, newPage, signInAtProvider, signOut } from "./support/browse
 import { certFile, keyFile } from "./support/certificate.js";
 import { startGateway } from "./support/gateway.js";
 import { temporaryFolder } from "./support/lifetime.js";
-import { fromPip, launch, repository } from "./support/programs.js";
+import { launch, repository } from "./support/programs.js";
 import { startProvider } from "./support/provider.js";
-import { accepts, freePort, startEchoBackend } from "./support/servers.js";
+import { freePort, startEchoBackend } from "./support/servers.js";
 
 const manual = readFileSync(join(repository, "docs/browser-apps.md"), "utf8").split("## Forward-auth")[1];
 const folder = temporaryFolder();
 const backend = await startEchoBackend();
 const sites = { nginx: await startSite(startNginx), Caddy: await startSite(startCaddy) };
+if (process.env.CI === "true" || spawnSync("traefik", ["version"]).status === 0) {
+  sites.Traefik = await startSite(startTraefik);
+} else {
+  test("Traefik", { skip: "it is not installed" });
+}
 
 for (const [front, { url, provider }] of Object.entries(sites)) {
   const newVisitor = () => newPage({ ignoreHTTPSErrors: true });
@@ -78,10 +84,7 @@ for (const [front, { url, provider }] of Object.entries(sites)) {
     const cookie = cookies.map(({ name, value }) => `${name}=${value}`).join("; ");
     const headers = { cookie, "x-forwarded-method": "GET", "x-forwarded-uri": "/" };
     for (const path of ["/oauth/auth", "/oauth/%61uth", "/oauth/auth/", "/oauth//auth", "/oauth/a%2Fb/../auth"]) {
-      // A browser would resolve the dot segment before sending.
-      const options = { path, headers, agent: false, rejectUnauthorized: false };
-      const response = await new Promise((resolve, reject) => get(url, options, resolve).on("error", reject));
-      assert.equal(response.resume().headers.authorization, undefined, path);
+      assert.equal((await ask(url, path, headers)).headers.authorization, undefined, path);
     }
   });
 
@@ -91,6 +94,12 @@ for (const [front, { url, provider }] of Object.entries(sites)) {
     await signOut(page);
     assert.equal((await page.request.get(url, { maxRedirects: 0 })).status(), 401);
   });
+}
+
+/** Sends `path` as it is. A browser would resolve its dot segments first. */
+function ask(url, path, headers = {}) {
+  const options = { path, headers, agent: false, rejectUnauthorized: false };
+  return new Promise((resolve, reject) => get(url, options, (response) => resolve(response.resume())).on("error", reject));
 }
 
 async function startSite(startFront) {
@@ -107,7 +116,7 @@ async function startSite(startFront) {
   await startGateway(config, { url, port });
   const addresses = { "127.0.0.1:8080": `127.0.0.1:${port}`, "127.0.0.1:3000": new URL(backend.url).host };
   const front = startFront(frontPort, addresses);
-  await front.until("listening", () => accepts(frontPort));
+  await front.until("serving", async () => (await ask(url, "/oauth/jwks").catch(() => null))?.statusCode === 200);
   return { url, provider };
 }
 
@@ -134,7 +143,16 @@ function startCaddy(port, addresses) {
   const file = join(folder, "Caddyfile");
   const options = ["admin off", "auto_https off", "default_bind 127.0.0.1", "servers {", "protocols h1 h2", "}"];
   writeFileSync(file, ["{", ...options, "}", site].join("\n"));
-  return launch(fromPip("caddy"), ["run", "--config", file], { env: { XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder } });
+  return launch("caddy", ["run", "--config", file], { env: { XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder } });
+}
+
+function startTraefik(port, addresses) {
+  const routes = snippet("yaml", { "app.example.com": "127.0.0.1", ...addresses });
+  const certificate = `tls: { stores: { default: { defaultCertificate: ${JSON.stringify({ certFile, keyFile })} } } }`;
+  const file = join(folder, "traefik.yml");
+  writeFileSync(file, routes + certificate);
+  const quiet = ["--global.checkNewVersion=false", "--global.sendAnonymousUsage=false"];
+  return launch("traefik", [...quiet, `--entryPoints.https.address=127.0.0.1:${port}`, `--providers.file.filename=${file}`]);
 }
 
 function snippet(language, replacements) {
