@@ -71,7 +71,7 @@ need_node() {
   fi
   need_debian npm:npm || return
   (($(node --print 'parseInt(process.versions.node)') >= 22)) && return
-  npm install --loglevel=error --global --prefix target/programs --allow-scripts=node node@22.23.3 ||
+  npm install --loglevel=error --global --prefix target/programs "node-linux-$(node --print process.arch)@22.23.3" ||
     missing "Node 22 or later" "see https://nodejs.org" || return
   hash -r
 }
