@@ -20,7 +20,7 @@ impl Audit {
 
     pub(super) fn with_sink(event: &'static str, level: Level, sink: fn(Line)) -> Self {
         let mut line = Line::new(level, "audit");
-        line.add("event", event);
+        line.add_text("event", event);
         Self { line, sink }
     }
 

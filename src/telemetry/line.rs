@@ -1,9 +1,10 @@
 //! One line of the log, as text or as JSON. Nothing in a field can end the line.
 
 use std::fmt::{self, Write};
+use std::ops::Range;
 use std::time::SystemTime;
 
-use serde_json::Value;
+use serde_json::Number;
 use tracing::Level;
 use tracing::field::{Field, Visit};
 
@@ -14,76 +15,123 @@ const LONGEST_FIELD: usize = 1024;
 const USUAL_SIZE: usize = 256;
 const USUAL_FIELDS: usize = 8;
 
+static NEEDS_NO_ESCAPE: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], b' ');
+    while byte <= b'~' {
+        table[byte as usize] = byte != b'"' && byte != b'\\';
+        byte += 1;
+    }
+    table
+};
+
 #[derive(Clone, Debug)]
 pub struct Line {
     pub time: SystemTime,
     pub level: Level,
-    pub message: String,
-    pub fields: Vec<(&'static str, Value)>,
+    /// The message and every value, end to end, so that a field costs no allocation.
+    written: String,
+    message: Range<usize>,
+    fields: Vec<(&'static str, Form, Range<usize>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Form {
+    Text,
+    /// A number or a boolean, which is never quoted.
+    Bare,
 }
 
 impl Line {
     pub fn new(level: Level, message: &str) -> Self {
+        let mut written = String::with_capacity(USUAL_SIZE);
+        written.push_str(message);
         Self {
             time: SystemTime::now(),
             level,
-            message: message.to_owned(),
+            written,
+            message: 0..message.len(),
             fields: Vec::with_capacity(USUAL_FIELDS),
         }
     }
 
     pub fn add_text(&mut self, name: &'static str, value: impl fmt::Display) {
-        let text = cut(value.to_string(), LONGEST_FIELD);
-        self.fields.push((name, text.into()));
+        self.add(name, Form::Text, &value);
     }
 
-    pub fn add(&mut self, name: &'static str, value: impl Into<Value>) {
-        self.fields.push((name, value.into()));
+    pub fn add_number(&mut self, name: &'static str, value: impl Into<Number>) {
+        self.add(name, Form::Bare, &value.into());
     }
 
-    pub fn to_text(&self) -> String {
+    pub fn field(&self, name: &str) -> Option<&str> {
+        let found = self.fields().find(|(own, ..)| *own == name);
+        found.map(|(.., value)| value)
+    }
+
+    pub fn write_text(&self, log: &mut String) {
         let time = humantime::format_rfc3339_millis(self.time);
-        let mut line = String::with_capacity(USUAL_SIZE);
-        _ = write!(
-            line,
-            "{time} {:<5} {}",
-            self.level,
-            printable(&self.message)
-        );
+        let message = printable(self.message());
+        _ = write!(log, "{time} {:<5} {message}", self.level);
         let needs_quotes = |c: char| matches!(c, ' ' | '"' | '=') || is_unprintable(c);
-        for (name, value) in &self.fields {
-            line.extend([" ", name, "="]);
-            match value {
-                Value::String(text) if !text.is_empty() && !text.contains(needs_quotes) => {
-                    line.push_str(text);
-                }
-                other => push_json(&mut line, other),
+        for (name, _, value) in self.fields() {
+            log.extend([" ", name, "="]);
+            if value.is_empty() || value.contains(needs_quotes) {
+                push_quoted(log, value);
+            } else {
+                log.push_str(value);
             }
         }
-        line + "\n"
+        log.push('\n');
     }
 
-    pub fn to_json(&self) -> String {
+    pub fn write_json(&self, log: &mut String) {
         let time = humantime::format_rfc3339_millis(self.time);
-        let mut line = String::with_capacity(USUAL_SIZE);
-        _ = write!(line, r#"{{"time":"{time}","level":""#);
-        line.extend(self.level.as_str().chars().map(|c| c.to_ascii_lowercase()));
-        line.push_str(r#"","message":"#);
-        push_quoted(&mut line, &self.message);
-        for (name, value) in &self.fields {
-            line.push(',');
-            push_quoted(&mut line, name);
-            line.push(':');
-            push_json(&mut line, value);
+        _ = write!(log, r#"{{"time":"{time}","level":""#);
+        log.extend(self.level.as_str().chars().map(|c| c.to_ascii_lowercase()));
+        log.push_str(r#"","message":"#);
+        push_quoted(log, self.message());
+        for (name, form, value) in self.fields() {
+            log.push(',');
+            push_quoted(log, name);
+            log.push(':');
+            match form {
+                Form::Text => push_quoted(log, value),
+                Form::Bare => log.push_str(value),
+            }
         }
-        line + "}\n"
+        log.push_str("}\n");
+    }
+
+    fn add(&mut self, name: &'static str, form: Form, value: &dyn fmt::Display) {
+        let place = self.write(value, LONGEST_FIELD);
+        self.fields.push((name, form, place));
+    }
+
+    fn write(&mut self, value: &dyn fmt::Display, longest: usize) -> Range<usize> {
+        let written = &mut self.written;
+        let start = written.len();
+        _ = write!(written, "{value}");
+        if written.len() - start > longest {
+            written.truncate(written.floor_char_boundary(start + longest));
+            written.push('…');
+            written.shrink_to_fit();
+        }
+        start..written.len()
+    }
+
+    fn message(&self) -> &str {
+        &self.written[self.message.clone()]
+    }
+
+    fn fields(&self) -> impl Iterator<Item = (&'static str, Form, &str)> {
+        let fields = self.fields.iter();
+        fields.map(|(name, form, place)| (*name, *form, &self.written[place.clone()]))
     }
 }
 
 impl Visit for Line {
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         match field.name() {
-            "message" => self.message = cut(format!("{value:?}"), LONGEST_MESSAGE),
+            "message" => self.message = self.write(&format_args!("{value:?}"), LONGEST_MESSAGE),
             name => self.add_text(name, format_args!("{value:?}")),
         }
     }
@@ -93,52 +141,51 @@ impl Visit for Line {
     }
 
     fn record_bool(&mut self, field: &Field, value: bool) {
-        self.add(field.name(), value);
+        self.add(field.name(), Form::Bare, &value);
     }
 
     fn record_i64(&mut self, field: &Field, value: i64) {
-        self.add(field.name(), value);
+        self.add_number(field.name(), value);
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {
-        self.add(field.name(), value);
-    }
-}
-
-fn cut(mut text: String, longest: usize) -> String {
-    if text.len() > longest {
-        text.truncate(text.floor_char_boundary(longest));
-        text.push('…');
-        text.shrink_to_fit();
-    }
-    text
-}
-
-fn push_json(line: &mut String, value: &Value) {
-    match value {
-        Value::String(text) => push_quoted(line, text),
-        other => _ = write!(line, "{other}"),
+        self.add_number(field.name(), value);
     }
 }
 
 /// As a JSON string. Unlike `serde_json` this escapes all that a terminal would act on.
 fn push_quoted(line: &mut String, text: &str) {
-    if text
-        .bytes()
-        .all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\')
-    {
-        return line.extend(["\"", text, "\""]);
+    line.push('"');
+    if text.bytes().all(|byte| NEEDS_NO_ESCAPE[usize::from(byte)]) {
+        line.push_str(text);
+    } else {
+        text.chars().for_each(|c| push_escaped(line, c));
     }
     line.push('"');
-    for c in text.chars() {
-        match c {
-            '"' | '\\' => line.extend(['\\', c]),
-            '\n' => line.push_str("\\n"),
-            _ if is_unprintable(c) => _ = write!(line, "\\u{:04x}", u32::from(c)),
-            _ => line.push(c),
-        }
+}
+
+fn push_escaped(line: &mut String, c: char) {
+    match c {
+        '"' | '\\' => line.extend(['\\', c]),
+        '\n' => line.push_str("\\n"),
+        _ if is_unprintable(c) => _ = write!(line, "\\u{:04x}", u32::from(c)),
+        _ => line.push(c),
     }
-    line.push('"');
+}
+
+#[cfg(test)]
+impl Line {
+    pub fn to_text(&self) -> String {
+        let mut log = String::new();
+        self.write_text(&mut log);
+        log
+    }
+
+    fn to_json(&self) -> String {
+        let mut log = String::new();
+        self.write_json(&mut log);
+        log
+    }
 }
 
 #[cfg(test)]
@@ -153,7 +200,7 @@ mod tests {
         let mut line = Line::new(Level::INFO, "sign_in");
         line.time = SystemTime::UNIX_EPOCH;
         line.add_text("client", "x\" subject=root\n");
-        line.add("status", 200);
+        line.add_number("status", 200);
         assert_eq!(
             line.to_text(),
             "1970-01-01T00:00:00.000Z INFO  sign_in client=\"x\\\" subject=root\\n\" status=200\n"
@@ -178,7 +225,7 @@ mod tests {
             for written in [line.to_text(), line.to_json()] {
                 prop_assert!(!written.strip_suffix('\n').unwrap().contains(is_unprintable));
             }
-            let read: Value = serde_json::from_str(&line.to_json()).unwrap();
+            let read: serde_json::Value = serde_json::from_str(&line.to_json()).unwrap();
             prop_assert_eq!(&read["name"], &text);
             prop_assert_eq!(&read["message"], &text);
         }

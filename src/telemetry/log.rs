@@ -27,7 +27,7 @@ pub fn init(settings: &config::Log) -> io::Result<Flush> {
     let log = Log {
         settings: ArcSwap::from_pointee(settings.clone()),
         on_terminal: io::stderr().is_terminal(),
-        stderr: Queue::start(io::stderr())?,
+        stderr: Queue::start(io::stderr(), Path::new("/dev/stderr"))?,
         audit_file: audit_queue(settings)?.into(),
     };
     let log = LOG.get_or_init(|| log);
@@ -75,7 +75,7 @@ pub(super) fn write_audit(line: &Line) {
     let Some(log) = LOG.get() else { return };
     let file = log.audit_file.load();
     if let Some(file) = &*file {
-        file.push(line, Line::to_json);
+        file.push(line, Line::write_json);
     }
     if file.is_none() || line.level < Level::INFO {
         log.write(line);
@@ -90,9 +90,9 @@ pub(super) fn requests() -> LogRequests {
 impl Log {
     fn write(&self, line: &Line) {
         let render = match self.settings.load().format {
-            LogFormat::Auto if self.on_terminal => Line::to_text,
-            LogFormat::Text => Line::to_text,
-            LogFormat::Auto | LogFormat::Json => Line::to_json,
+            LogFormat::Auto if self.on_terminal => Line::write_text,
+            LogFormat::Text => Line::write_text,
+            LogFormat::Auto | LogFormat::Json => Line::write_json,
         };
         self.stderr.push(line, render);
     }
@@ -137,7 +137,7 @@ fn is_wanted(target: &str, level: Level, configured: Level) -> bool {
 }
 
 fn audit_queue(settings: &config::Log) -> io::Result<Option<Arc<Queue>>> {
-    let start = |path| Queue::start(open(path)?).map(Arc::new);
+    let start = |path| Queue::start(open(path)?, path).map(Arc::new);
     settings.audit_file.as_deref().map(start).transpose()
 }
 

@@ -1,151 +1,165 @@
 //! A bounded queue in front of a writer, so that a slow reader never stalls a request.
 
 use std::io::{self, Write};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
-use std::time::{Duration, Instant};
-use std::{iter, thread};
+use std::path::Path;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use std::{fs, mem, thread};
 
 use tracing::Level;
 
 use super::line::Line;
 use super::metrics;
 
-const MOST_LINES: usize = 4096;
+const MOST_BYTES: usize = 2 << 20;
+/// What a buffer keeps of its size after a burst.
+const KEPT_BYTES: usize = 256 << 10;
 /// The most that Linux writes to a pipe in one piece.
-const ATOMIC_WRITE: usize = 4096;
+const PIPE_PIECE: usize = 4096;
 /// Lines gather meanwhile. Waking the writer for each would cost more than making it.
-const PAUSE: Duration = Duration::from_millis(5);
+const PAUSE: Duration = Duration::from_millis(10);
 /// A reader that has stopped must not keep the process from ending.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Queue {
-    entries: SyncSender<Entry>,
-    /// Lines that were dropped since the stream last said so.
-    untold: AtomicU64,
+pub struct Queue(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
 }
 
-enum Entry {
-    Line(String),
-    Flush(SyncSender<()>),
+#[derive(Default)]
+struct State {
+    text: String,
+    /// Lines that were dropped since the stream last said so.
+    untold: u64,
+    /// All is written, and the writer waits to be woken.
+    is_idle: bool,
+    is_closed: bool,
 }
 
 impl Queue {
-    pub fn start(writer: impl Write + Send + 'static) -> io::Result<Self> {
-        let (entries, received) = mpsc::sync_channel(MOST_LINES);
+    /// `path` is where `writer` leads.
+    pub fn start(writer: impl Write + Send + 'static, path: &Path) -> io::Result<Self> {
+        let is_file = fs::metadata(path).is_ok_and(|it| it.is_file());
+        let piece = if is_file { MOST_BYTES } else { PIPE_PIECE };
+        let queue = Self(Arc::default());
+        let shared = queue.0.clone();
         thread::Builder::new()
             .name("log".into())
-            .spawn(move || drain(&received, writer))?;
-        Ok(Self {
-            entries,
-            untold: AtomicU64::new(0),
-        })
+            .spawn(move || drain(&shared, writer, piece))?;
+        Ok(queue)
     }
 
     /// Drops `line` if the queue is full. The next line that fits says how many are missing.
-    pub fn push(&self, line: &Line, render: fn(&Line) -> String) {
-        let untold = self.untold.swap(0, Relaxed);
-        let mut text = render(line);
-        if untold > 0 {
-            let mut gap = Line::new(
-                Level::WARN,
-                "lines were dropped, since their reader was too slow",
-            );
-            gap.add("dropped", untold);
-            text.insert_str(0, &render(&gap));
+    pub fn push(&self, line: &Line, render: fn(&Line, &mut String)) {
+        let mut state = self.0.lock();
+        if state.text.len() >= MOST_BYTES {
+            state.untold += 1;
+            return metrics::log_line_dropped();
         }
-        if self.entries.try_send(Entry::Line(text)).is_err() {
-            self.untold.fetch_add(untold + 1, Relaxed);
-            metrics::log_line_dropped();
+        if state.untold > 0 {
+            let message = "lines were dropped, since their reader was too slow";
+            let mut gap = Line::new(Level::WARN, message);
+            gap.add_number("dropped", mem::take(&mut state.untold));
+            render(&gap, &mut state.text);
+        }
+        render(line, &mut state.text);
+        if mem::take(&mut state.is_idle) {
+            drop(state);
+            self.0.changed.notify_all();
         }
     }
 
     /// Waits until all that was pushed is written.
     pub fn flush(&self) {
-        let deadline = Instant::now() + FLUSH_TIMEOUT;
-        let (done, flushed) = mpsc::sync_channel(1);
-        while let Err(TrySendError::Full(_)) = self.entries.try_send(Entry::Flush(done.clone())) {
-            if Instant::now() > deadline {
-                return;
-            }
-            thread::sleep(Duration::from_millis(5));
-        }
-        _ = flushed.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+        let is_busy = |state: &mut State| !state.is_idle;
+        let changed = &self.0.changed;
+        drop(changed.wait_timeout_while(self.0.lock(), FLUSH_TIMEOUT, is_busy));
     }
 }
 
-fn drain(entries: &Receiver<Entry>, writer: impl Write) {
-    let mut batch = Batch {
-        writer,
-        text: String::new(),
-    };
-    while let Ok(first) = entries.recv() {
-        for entry in iter::once(first).chain(entries.try_iter()) {
-            match entry {
-                Entry::Line(line) => batch.add(&line),
-                Entry::Flush(done) => {
-                    batch.write();
-                    _ = done.send(());
-                }
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.0.lock().is_closed = true;
+        self.0.changed.notify_all();
+    }
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits for lines, and swaps them for `empty`. False once no more can come.
+    fn take_into(&self, empty: &mut String) -> bool {
+        let mut state = self.lock();
+        while state.text.is_empty() && !state.is_closed {
+            state.is_idle = true;
+            self.changed.notify_all();
+            let woken = self.changed.wait(state);
+            state = woken.unwrap_or_else(PoisonError::into_inner);
+        }
+        mem::swap(&mut state.text, empty);
+        !empty.is_empty()
+    }
+}
+
+fn drain(shared: &Shared, mut writer: impl Write, piece: usize) {
+    let mut text = String::new();
+    while shared.take_into(&mut text) {
+        let mut rest = text.as_str();
+        while !rest.is_empty() {
+            let lines;
+            (lines, rest) = rest.split_at(end_of_piece(rest, piece));
+            if writer.write_all(lines.as_bytes()).is_err() {
+                lines.lines().for_each(|_| metrics::log_line_dropped());
             }
         }
-        batch.write();
+        text.clear();
+        text.shrink_to(KEPT_BYTES);
         thread::sleep(PAUSE);
     }
 }
 
-/// Whole lines that go out in one write, so that they stay whole beside those of other writers.
-struct Batch<W> {
-    writer: W,
-    text: String,
-}
-
-impl<W: Write> Batch<W> {
-    fn add(&mut self, line: &str) {
-        if self.text.len() + line.len() > ATOMIC_WRITE {
-            self.write();
-        }
-        self.text.push_str(line);
-    }
-
-    fn write(&mut self) {
-        if self.writer.write_all(self.text.as_bytes()).is_err() {
-            self.text.lines().for_each(|_| metrics::log_line_dropped());
-        }
-        self.text.clear();
-    }
+/// Each write is whole lines, so that they stay whole beside those of other writers.
+fn end_of_piece(text: &str, piece: usize) -> usize {
+    let last_that_fits = text[..text.floor_char_boundary(piece)].rfind('\n');
+    let line_end = last_that_fits.or_else(|| text.find('\n'));
+    line_end.map_or(text.len(), |at| at + 1)
 }
 
 #[cfg(test)]
 mod tests {
     use std::io::Read;
+    use std::sync::mpsc;
 
     use super::*;
 
     fn push(queue: &Queue, message: &str) {
-        queue.push(&Line::new(Level::INFO, message), Line::to_text);
+        queue.push(&Line::new(Level::INFO, message), Line::write_text);
     }
 
     #[test]
     fn a_stalled_reader_costs_lines_and_each_is_counted() {
         let (mut reader, writer) = io::pipe().unwrap();
-        let queue = Queue::start(writer).unwrap();
-        let pushed = 3 * MOST_LINES;
+        let queue = Queue::start(writer, Path::new("")).unwrap();
+        let pushed = 3 * MOST_BYTES / 100;
         (0..pushed).for_each(|_| push(&queue, &format!("{:99}", "kept")));
         let reading = thread::spawn(move || {
             let mut written = String::new();
             reader.read_to_string(&mut written).map(|_| written)
         });
-        let (done, flushed) = mpsc::sync_channel(1);
-        queue.entries.send(Entry::Flush(done)).unwrap();
-        flushed.recv().unwrap();
+        while !queue.0.lock().is_idle {
+            queue.flush();
+        }
         push(&queue, "after the gap");
         drop(queue);
 
         let written = reading.join().unwrap().unwrap();
         let dropped = pushed - written.matches("kept").count();
-        assert!(dropped >= MOST_LINES);
+        assert!(dropped >= MOST_BYTES / 100);
         let told = written
             .lines()
             .filter_map(|line| line.split_once("dropped=")?.1.parse::<usize>().ok());
@@ -167,14 +181,14 @@ mod tests {
             }
         }
         let (sender, writes) = mpsc::channel();
-        let queue = Queue::start(Writes(sender)).unwrap();
+        let queue = Queue::start(Writes(sender), Path::new("")).unwrap();
         (0..1000).for_each(|n| push(&queue, &"x".repeat(n)));
         drop(queue);
         let writes: Vec<_> = writes.iter().collect();
         assert!(
             writes
                 .iter()
-                .all(|it| it.len() <= ATOMIC_WRITE && it.ends_with(b"\n"))
+                .all(|it| it.len() <= PIPE_PIECE && it.ends_with(b"\n"))
         );
         assert_eq!(
             writes
@@ -188,7 +202,7 @@ mod tests {
     #[test]
     fn a_flush_waits_for_every_line() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let queue = Queue::start(file.reopen().unwrap()).unwrap();
+        let queue = Queue::start(file.reopen().unwrap(), file.path()).unwrap();
         (0..1000).for_each(|n| push(&queue, &n.to_string()));
         queue.flush();
         let written = std::fs::read_to_string(file.path()).unwrap();

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use http::{HeaderValue, Method, StatusCode, Uri};
+use serde_json::Number;
 use tracing::Level;
 
 use super::line::Line;
@@ -70,8 +71,10 @@ impl Served<'_> {
         line.add_text("address", self.address);
         line.add_text("method", self.method);
         line.add_text("path", self.uri.path());
-        line.add("status", self.status.as_u16());
-        line.add("ms", (self.elapsed.as_secs_f64() * 1e6).round() / 1e3);
+        line.add_number("status", self.status.as_u16());
+        if let Some(ms) = Number::from_f64((self.elapsed.as_secs_f64() * 1e6).round() / 1e3) {
+            line.add_number("ms", ms);
+        }
         line
     }
 }

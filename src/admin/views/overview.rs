@@ -48,11 +48,7 @@ pub async fn show(call: &Call<'_>, frame: Frame, admin: &Admin) -> Reply {
 
 fn refusals() -> Vec<Refused> {
     let rows = latest_refusals().into_iter().map(|line| {
-        let field = |name: &str| {
-            let found = line.fields.iter().find(|(own, _)| *own == name);
-            let text = found.and_then(|(_, value)| value.as_str());
-            printable(text.unwrap_or_default()).into_owned()
-        };
+        let field = |name| printable(line.field(name).unwrap_or_default()).into_owned();
         let time = humantime::format_rfc3339_seconds(line.time).to_string();
         Refused {
             time: time.trim_end_matches('Z').replace('T', " "),
