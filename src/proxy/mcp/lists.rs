@@ -4,7 +4,9 @@
 //! replica never saw. A resource that was read keeps its contents, and only becomes private.
 
 use std::fmt;
+use std::sync::LazyLock;
 
+use memchr::memmem::Finder;
 use serde::de::{Deserialize, Deserializer, Error as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Error, Result, Value};
@@ -23,16 +25,14 @@ type Sees<'a> = &'a dyn Fn(Kind, &str) -> bool;
 
 /// A quick look, which spares most replies the parser.
 pub fn may_be_in(sent: &[u8]) -> bool {
-    let text = str::from_utf8(sent).map_or_else(|_| String::from_utf8_lossy(sent), Into::into);
-    let lists = [
-        r#""tools""#,
-        r#""prompts""#,
-        r#""resources""#,
-        r#""resourceTemplates""#,
-    ];
-    let public_resource = [r#""cacheScope""#, r#""public""#, r#""contents""#];
-    lists.iter().any(|key| text.contains(key))
-        || public_resource.iter().all(|word| text.contains(word))
+    static WORDS: LazyLock<([Finder; 4], [Finder; 3])> = LazyLock::new(|| {
+        let quoted = |word: &str| Finder::new(&format!("\"{word}\"")).into_owned();
+        let lists = LISTS.map(|(key, ..)| quoted(key));
+        (lists, ["cacheScope", "public", "contents"].map(quoted))
+    });
+    let (lists, public_resource) = &*WORDS;
+    let is_there = |word: &Finder| word.find(sent).is_some();
+    lists.iter().any(is_there) || public_resource.iter().all(is_there)
 }
 
 /// The message or batch with its lists filtered, or `None` if nothing in it needs a change.

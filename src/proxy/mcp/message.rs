@@ -6,7 +6,7 @@ use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 use serde_json::Value;
 
-use super::outline::{self, Shape};
+use super::outline::{Outline, Shape};
 use crate::policy::Kind;
 use crate::refusal::{Code, Refusal};
 
@@ -81,9 +81,9 @@ impl Messages {
             return Ok(Self::default());
         }
         let outline = outline_of(headers, body, with_arguments)?;
-        let is_call = |value: &Value| value.get("method").is_some();
+        let is_call = |value: &Outline<'_>| value.get("method").is_some();
         match &outline {
-            Value::Array(items) if items.iter().any(is_call) => Self::from_outline(outline),
+            Outline::Array(items) if items.iter().any(is_call) => Self::from_outline(outline),
             single if is_call(single) => Self::from_outline(outline),
             _ => Ok(Self::default()),
         }
@@ -104,17 +104,18 @@ impl Messages {
             .any(|message| message.intent == Intent::List)
     }
 
-    fn from_outline(outline: Value) -> Result<Self, Refusal> {
-        let (values, is_batch) = match outline {
-            Value::Array(values) => (values, true),
-            single => (vec![single], false),
+    fn from_outline(outline: Outline<'_>) -> Result<Self, Refusal> {
+        let Outline::Array(batch) = outline else {
+            return Message::from_outline(outline).map(Self::from);
         };
-        if !(1..=MAX_BATCH).contains(&values.len()) {
+        if !(1..=MAX_BATCH).contains(&batch.len()) {
             return Err(invalid(format!("a batch holds 1 to {MAX_BATCH} messages")));
         }
-        let each = values.into_iter().map(Message::from_outline);
-        let each = each.collect::<Result<_, _>>()?;
-        Ok(Self { each, is_batch })
+        let each = batch.into_iter().map(Message::from_outline);
+        Ok(Self {
+            each: each.collect::<Result<_, _>>()?,
+            is_batch: true,
+        })
     }
 }
 
@@ -145,23 +146,21 @@ impl Message {
         }
     }
 
-    fn from_outline(outline: Value) -> Result<Self, Refusal> {
-        let Value::Object(mut members) = outline else {
+    fn from_outline(mut outline: Outline<'_>) -> Result<Self, Refusal> {
+        if !matches!(outline, Outline::Object(_)) {
             return Err(invalid("a JSON-RPC message is an object"));
-        };
-        let id = members.remove("id").filter(|id| !id.is_null());
-        if id
-            .as_ref()
-            .is_some_and(|id| !id.is_string() && !id.is_number())
-        {
-            return Err(invalid("`id` must be a string or a number"));
         }
-        let mut params = members.remove("params").unwrap_or_default();
-        let arguments = params.get_mut("arguments").map(|it| it.take().into());
-        let (id, method, intent) = match members.get("method") {
-            None if members.contains_key("jsonrpc") => (None, None, Intent::Housekeeping),
-            method => {
-                let method = text(method.unwrap_or(&Value::Null), "method")?;
+        let id = match outline.take("id").unwrap_or_default() {
+            Outline::Null => None,
+            id @ (Outline::Text(_) | Outline::Number(_)) => Some(id.into()),
+            _ => return Err(invalid("`id` must be a string or a number")),
+        };
+        let mut params = outline.take("params").unwrap_or_default();
+        let arguments = params.take("arguments").map(|it| Arc::new(it.into()));
+        let (id, method, intent) = match outline.get("method") {
+            None if outline.get("jsonrpc").is_some() => (None, None, Intent::Housekeeping),
+            _ => {
+                let method = text(outline.at("method"), "method")?;
                 let intent = intent_of(&method, &params)?;
                 (id, Some(method), intent)
             }
@@ -175,20 +174,21 @@ impl Message {
     }
 }
 
-fn intent_of(method: &str, params: &Value) -> Result<Intent, Refusal> {
-    let uses = |kind, holder: &Value, key| Ok(Intent::Use(kind, vec![text(&holder[key], key)?]));
+fn intent_of(method: &str, params: &Outline<'_>) -> Result<Intent, Refusal> {
+    let uses =
+        |kind, holder: &Outline<'_>, key| Ok(Intent::Use(kind, vec![text(holder.at(key), key)?]));
     match method {
         "tools/call" => uses(Kind::Tool, params, "name"),
         "prompts/get" => uses(Kind::Prompt, params, "name"),
         "resources/read" | "resources/subscribe" | "resources/unsubscribe" => {
             uses(Kind::Resource, params, "uri")
         }
-        "completion/complete" => match params["ref"]["type"].as_str() {
-            Some("ref/prompt") => uses(Kind::Prompt, &params["ref"], "name"),
-            Some("ref/resource") => uses(Kind::Resource, &params["ref"], "uri"),
+        "completion/complete" => match params.at("ref").at("type").as_str() {
+            Some("ref/prompt") => uses(Kind::Prompt, params.at("ref"), "name"),
+            Some("ref/resource") => uses(Kind::Resource, params.at("ref"), "uri"),
             _ => Err(invalid("`ref` must name a prompt or a resource")),
         },
-        "subscriptions/listen" => subscriptions(&params["notifications"]),
+        "subscriptions/listen" => subscriptions(params.at("notifications")),
         "tools/list" | "prompts/list" | "resources/list" | "resources/templates/list" => {
             Ok(Intent::List)
         }
@@ -205,11 +205,11 @@ fn intent_of(method: &str, params: &Value) -> Result<Intent, Refusal> {
     }
 }
 
-fn subscriptions(filter: &Value) -> Result<Intent, Refusal> {
+fn subscriptions(filter: &Outline<'_>) -> Result<Intent, Refusal> {
     let key = "resourceSubscriptions";
-    let uris = match filter.as_object().map(|filter| filter.get(key)) {
-        Some(None | Some(Value::Null)) => Vec::new(),
-        Some(Some(Value::Array(uris))) => {
+    let uris = match (filter, filter.at(key)) {
+        (Outline::Object(_), Outline::Null) => Vec::new(),
+        (_, Outline::Array(uris)) => {
             let uris = uris.iter().map(|uri| text(uri, key));
             uris.collect::<Result<_, _>>()?
         }
@@ -219,7 +219,7 @@ fn subscriptions(filter: &Value) -> Result<Intent, Refusal> {
 }
 
 /// Servers trim names and cut them at a NUL, and URL parsers skip tabs and line ends.
-fn text(value: &Value, key: &str) -> Result<String, Refusal> {
+fn text(value: &Outline<'_>, key: &str) -> Result<String, Refusal> {
     match value.as_str() {
         Some(text) if text.trim() == text && !text.contains(char::is_control) => Ok(text.into()),
         Some(_) => Err(invalid(format!(
@@ -229,7 +229,11 @@ fn text(value: &Value, key: &str) -> Result<String, Refusal> {
     }
 }
 
-fn outline_of(headers: &HeaderMap, body: &[u8], with_arguments: bool) -> Result<Value, Refusal> {
+fn outline_of<'a>(
+    headers: &HeaderMap,
+    body: &'a [u8],
+    with_arguments: bool,
+) -> Result<Outline<'a>, Refusal> {
     check_encoding(headers)?;
     let text = str::from_utf8(body).map_err(|_| invalid("the body is not UTF-8"))?;
     let shape = if with_arguments {
@@ -237,7 +241,7 @@ fn outline_of(headers: &HeaderMap, body: &[u8], with_arguments: bool) -> Result<
     } else {
         WITHOUT_ARGUMENTS
     };
-    outline::read(text, shape).map_err(|error| invalid(format!("the body's JSON: {error}")))
+    Outline::read(text, shape).map_err(|error| invalid(format!("the body's JSON: {error}")))
 }
 
 /// The backend must decode these bytes as the gateway does.
@@ -252,7 +256,8 @@ fn check_encoding(headers: &HeaderMap) -> Result<(), Refusal> {
             "this route reads bodies, and takes no compressed one",
         ));
     }
-    for content_type in headers.get_all(CONTENT_TYPE) {
+    let types = headers.get_all(CONTENT_TYPE).iter();
+    for content_type in types.filter(|&it| it != "application/json") {
         let content_type = String::from_utf8_lossy(content_type.as_bytes()).to_ascii_lowercase();
         let is_utf8 = |after_name: &str| {
             let value = after_name.split(';').next().unwrap_or_default().trim();
