@@ -2,6 +2,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /build
 COPY Cargo.toml Cargo.lock askama.toml config.toml ./
+COPY .cargo .cargo
 COPY src src
 # Cargo refuses a manifest whose test target is missing.
 COPY tests/gateway/main.rs tests/gateway/

@@ -14,7 +14,11 @@ use crate::telemetry::metrics;
 pub async fn handle(call: Call) -> Outcome {
     let params = call.params()?;
     let grant = grants::named(params.require("grant_type")?)?;
-    let client = authenticate(&call, &params).await?;
+    // Before the grant, so that a failure here uses up no code.
+    let embedding = call.server.mint.embedding.read(&call.server.records);
+    let (client, embedding) = tokio::join!(authenticate(&call, &params), embedding);
+    let client = client?;
+    embedding.map_err(|error| Failure::from(Refusal::from(error)).of_client(&client.id))?;
     let issued = issue(&call, &client, grant, &params).await;
     let issued = issued.map_err(|refusal| Failure::from(refusal).of_client(&client.id))?;
 
@@ -40,8 +44,6 @@ async fn issue(
     if !client.has_grant(grant) {
         return Err(Code::UnauthorizedClient.because("this client may not use this grant"));
     }
-    // Before the grant, so that a failure here uses up no code.
-    server.mint.embedding.read(&server.records).await?;
     match grant {
         Grant::AuthorizationCode => grants::code::issue(server, client, params).await,
         Grant::RefreshToken => grants::refresh::issue(server, client, params).await,

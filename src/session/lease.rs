@@ -31,7 +31,9 @@ impl Sessions {
         for _ in 0..MAX_ATTEMPTS {
             let mut changed = live.session.clone();
             change(&mut changed)?;
-            if self.replace(live, changed).await? {
+            let expect = Expect::Revision(live.revision);
+            if let Some(revision) = self.records.put_if(&live.id, &changed, expect).await? {
+                (live.session, live.revision) = (changed, revision);
                 return Ok(());
             }
             let held = self.records.hold(&live.id).await?.ok_or(Unusable::GONE)?;
@@ -58,9 +60,7 @@ impl Sessions {
                 }
                 (Some(_), None) => {}
                 (None, _) => {
-                    let mut leased = live.session.clone();
-                    leased.lease = Some(Lease::new(holder, now));
-                    if self.replace(live, leased).await? {
+                    if self.take_lease(live, Lease::new(holder, now)).await? {
                         return Ok(true);
                     }
                 }
@@ -86,12 +86,15 @@ impl Sessions {
     }
 
     /// False if the session has changed since `live` was read.
-    async fn replace(&self, live: &mut Live, changed: Session) -> Result<bool, StoreError> {
-        let expect = Expect::Revision(live.revision);
-        let Some(revision) = self.records.put_if(&live.id, &changed, expect).await? else {
+    async fn take_lease(&self, live: &mut Live, lease: Lease) -> Result<bool, StoreError> {
+        let (mut leased, expect) = (live.session.clone(), Expect::Revision(live.revision));
+        leased.lease = Some(lease);
+        // Only SQLite skips the flush, and its holders lose power together with it.
+        let written = self.records.put_volatile_if(&live.id, &leased, expect);
+        let Some(revision) = written.await? else {
             return Ok(false);
         };
-        (live.session, live.revision) = (changed, revision);
+        (live.session, live.revision) = (leased, revision);
         Ok(true)
     }
 }

@@ -25,11 +25,17 @@ impl<S: Store> Store for Checked<S> {
     }
 
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
-        if let Some(fault) = fault_of(&entry) {
-            let kind = entry.kind.name();
-            return Err(StoreError::Failed(format!("a {kind} record has {fault}")));
-        }
+        check(&entry)?;
         counted("put", entry.kind.name(), self.0.put(entry, expect)).await
+    }
+
+    async fn put_volatile(
+        &self,
+        entry: Entry,
+        expect: Expect,
+    ) -> Result<Option<Revision>, StoreError> {
+        check(&entry)?;
+        counted("put", entry.kind.name(), self.0.put_volatile(entry, expect)).await
     }
 
     async fn take(
@@ -65,16 +71,18 @@ impl<S: Store> Store for Checked<S> {
     }
 }
 
-fn fault_of(entry: &Entry) -> Option<&'static str> {
-    if !is_name(&entry.id) {
-        Some("a malformed id")
+fn check(entry: &Entry) -> Result<(), StoreError> {
+    let fault = if !is_name(&entry.id) {
+        "a malformed id"
     } else if entry.tags.len() > MAX_TAGS || !entry.tags.iter().all(|tag| is_name(tag)) {
-        Some("malformed tags")
+        "malformed tags"
     } else if entry.value.len() > MAX_VALUE_LEN {
-        Some("a value of more than 4 MiB")
+        "a value of more than 4 MiB"
     } else {
-        None
-    }
+        return Ok(());
+    };
+    let kind = entry.kind.name();
+    Err(StoreError::Failed(format!("a {kind} record has {fault}")))
 }
 
 fn is_name(text: &str) -> bool {

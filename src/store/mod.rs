@@ -37,12 +37,22 @@ pub const FORMAT: u8 = 1;
 
 /// Every method is atomic, is durable once it returns, and ends within a few seconds.
 /// An expired entry is absent to all of them, swept or not. A write that fails may have been made.
+/// Only a `SignIn` and a volatile write need not outlast a power cut.
 #[async_trait]
 pub trait Store: Send + Sync {
     async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError>;
 
     /// Writes `entry` if `expect` holds, and returns its new revision.
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError>;
+
+    /// Like `put`, but a power cut may undo it until the next durable write.
+    async fn put_volatile(
+        &self,
+        entry: Entry,
+        expect: Expect,
+    ) -> Result<Option<Revision>, StoreError> {
+        self.put(entry, expect).await
+    }
 
     /// Removes an entry, only at `revision` if one is given. Of many callers, one gets it.
     async fn take(

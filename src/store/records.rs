@@ -93,16 +93,21 @@ impl Records {
         record: &R,
         expect: Expect,
     ) -> Result<Option<Revision>, StoreError> {
-        let plain = serde_json::to_vec(record).map_err(|_| unreadable(R::KIND))?;
-        let entry = Entry {
-            kind: R::KIND,
-            id: id.to_owned(),
-            value: self.seal(R::KIND, id, plain),
-            tags: record.tags(),
-            expires_at: record.expires_at(),
-        };
-        let written = self.store.put(entry, expect).await;
+        let written = self.store.put(self.encode(id, record)?, expect).await;
         // This process need not wait for the feed. A failed write may have been applied, too.
+        self.watch.touch(R::KIND, id);
+        written
+    }
+
+    /// Like `put_if`, for a change that means nothing once the store's machine has lost power.
+    pub async fn put_volatile_if<R: Record>(
+        &self,
+        id: &str,
+        record: &R,
+        expect: Expect,
+    ) -> Result<Option<Revision>, StoreError> {
+        let entry = self.encode(id, record)?;
+        let written = self.store.put_volatile(entry, expect).await;
         self.watch.touch(R::KIND, id);
         written
     }
@@ -169,6 +174,17 @@ impl Records {
         let entry = Entry { value, ..entry };
         self.store.put(entry, Expect::Revision(revision)).await?;
         Ok(true)
+    }
+
+    fn encode<R: Record>(&self, id: &str, record: &R) -> Result<Entry, StoreError> {
+        let plain = serde_json::to_vec(record).map_err(|_| unreadable(R::KIND))?;
+        Ok(Entry {
+            kind: R::KIND,
+            id: id.to_owned(),
+            value: self.seal(R::KIND, id, plain),
+            tags: record.tags(),
+            expires_at: record.expires_at(),
+        })
     }
 
     fn decode_live<R: Record>(

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use self::worker::Worker;
+use self::worker::{Flush, Worker};
 use super::feed::{self, Bell, Change, Log};
 use super::folder::Folder;
 use super::row::Row;
@@ -35,6 +35,20 @@ impl Sqlite {
         })
     }
 
+    async fn write(
+        &self,
+        entry: Entry,
+        expect: Expect,
+        flush: Flush,
+    ) -> Result<Option<Revision>, StoreError> {
+        let (kind, row) = (entry.kind, Row::new(entry));
+        let revision = Revision(row.revision);
+        let put = move |db: &_| write::put(db, kind, &row, expect);
+        let written = self.writes.run_flushing(flush, put).await?;
+        self.announce(kind);
+        Ok(written.then_some(revision))
+    }
+
     fn announce(&self, kind: Kind) {
         if kind.is_watched() {
             self.bell.ring();
@@ -51,14 +65,16 @@ impl Store for Sqlite {
     }
 
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
-        let (kind, row) = (entry.kind, Row::new(entry));
-        let revision = Revision(row.revision);
-        let put = self
-            .writes
-            .run(move |db| write::put(db, kind, &row, expect));
-        let written = put.await?;
-        self.announce(kind);
-        Ok(written.then_some(revision))
+        let flush = flush_for(entry.kind);
+        self.write(entry, expect, flush).await
+    }
+
+    async fn put_volatile(
+        &self,
+        entry: Entry,
+        expect: Expect,
+    ) -> Result<Option<Revision>, StoreError> {
+        self.write(entry, expect, Flush::Later).await
     }
 
     async fn take(
@@ -68,10 +84,8 @@ impl Store for Sqlite {
         revision: Option<Revision>,
     ) -> Result<Option<Stored>, StoreError> {
         let id = id.to_owned();
-        let take = self
-            .writes
-            .run(move |db| write::take(db, kind, &id, revision));
-        let row = take.await?;
+        let take = move |db: &_| write::take(db, kind, &id, revision);
+        let row = self.writes.run_flushing(flush_for(kind), take).await?;
         self.announce(kind);
         Ok(row.map(|row| row.into_stored(kind)))
     }
@@ -119,6 +133,15 @@ impl Log for Sqlite {
         let position = position.and_then(|text| text.parse().ok()).unwrap_or(0);
         let read = self.lookups.run(move |db| read::changes_from(db, position));
         read.await
+    }
+}
+
+/// Anyone can start a sign-in, and one that a power cut undoes is simply started again. The session
+/// that it ends in is flushed, and all earlier commits with it.
+fn flush_for(kind: Kind) -> Flush {
+    match kind {
+        Kind::SignIn => Flush::Later,
+        _ => Flush::Now,
     }
 }
 

@@ -1,0 +1,6 @@
+# The programs that Debian lacks, or has only in an old version.
+channels: [conda-forge]
+dependencies:
+  - caddy=2.11.2
+  - nodejs=22.22.3
+  - traefik=3.7.1
