@@ -1,5 +1,6 @@
 //! The token endpoint: who is asking, for which grant, and the reply.
 
+use futures_util::FutureExt as _;
 use http::StatusCode;
 
 use super::clients::{Client, authenticate};
@@ -9,17 +10,17 @@ use super::{Call, Failure, Outcome};
 use crate::config::Grant;
 use crate::pages;
 use crate::refusal::{Code, Refusal};
+use crate::store::StoreError;
 use crate::telemetry::metrics;
 
 pub async fn handle(call: Call) -> Outcome {
     let params = call.params()?;
     let grant = grants::named(params.require("grant_type")?)?;
-    // Before the grant, so that a failure here uses up no code.
+    let client = authenticate(&call, &params);
     let embedding = call.server.mint.embedding.read(&call.server.records);
-    let (client, embedding) = tokio::join!(authenticate(&call, &params), embedding);
-    let client = client?;
-    embedding.map_err(|error| Failure::from(Refusal::from(error)).of_client(&client.id))?;
-    let issued = issue(&call, &client, grant, &params).await;
+    // Together they share one trip to the store. A client that fails does not wait for the other.
+    let (client, embedding) = tokio::try_join!(biased; client, embedding.map(Ok))?;
+    let issued = issue(&call, &client, grant, &params, embedding).await;
     let issued = issued.map_err(|refusal| Failure::from(refusal).of_client(&client.id))?;
 
     metrics::grant(grant);
@@ -39,11 +40,14 @@ async fn issue(
     client: &Client,
     grant: Grant,
     params: &Params,
+    embedding: Result<(), StoreError>,
 ) -> Result<Issued, Refusal> {
     let server = &call.server;
     if !client.has_grant(grant) {
         return Err(Code::UnauthorizedClient.because("this client may not use this grant"));
     }
+    // Before the grant, so that a failure here uses up no code.
+    embedding?;
     match grant {
         Grant::AuthorizationCode => grants::code::issue(server, client, params).await,
         Grant::RefreshToken => grants::refresh::issue(server, client, params).await,
