@@ -78,8 +78,10 @@ need_node() {
 
 need_npm_packages() {
   local lock=tests/interop/package-lock.json installed=tests/interop/node_modules/.installed
+  # Outdated packages may hold a `node` of their own.
+  cmp --silent "$lock" "$installed" || rm -rf tests/interop/node_modules
   need_node || return
-  cmp --silent "$lock" "$installed" && return
+  [[ -e $installed ]] && return
   echo "installing npm packages" >&2
   (cd tests/interop && npm ci --loglevel=error) || missing "npm packages" "cd tests/interop && npm ci" || return
   hash -r
