@@ -70,6 +70,7 @@ impl Proxy {
     ) -> Result<Permit<'a>, Denial> {
         keep_upstream_token(route)?;
         refuse_overrides(route, &visit.head, &self.domain.config.public_url)?;
+        refuse_lookalikes(route, &visit.head.headers)?;
         visit.refuse_unforwardable().map_err(forbidden)?;
         route.guard.check_origin(&mut visit.head.headers)?;
         self.identifier.identify(route, visit).await?;
@@ -97,6 +98,20 @@ fn refuse_overrides(route: &Route, head: &Parts, public_url: &PublicUrl) -> Resu
             || (is_among(&PATH_OVERRIDES) && !repeats(value, &head.uri, public_url))
         {
             let reason = format!("the header {name} could make the app serve another request");
+            return Err(Code::AccessDenied.because(reason));
+        }
+    }
+    Ok(())
+}
+
+/// A front proxy overwrites only the exact names, and CGI, PHP and WSGI read `X_Auth_Request_User`
+/// as one of them.
+fn refuse_lookalikes(route: &Route, headers: &HeaderMap) -> Result<(), Refusal> {
+    let identity = RENAMED.map(|(_, answered)| answered);
+    for name in headers.keys().map(HeaderName::as_str) {
+        let mut answered = identity.into_iter().chain(route.reserved.configured());
+        if let Some(real) = answered.find(|real| name != *real && reads_as(name, real)) {
+            let reason = format!("the header {name} could be taken for {real}");
             return Err(Code::AccessDenied.because(reason));
         }
     }

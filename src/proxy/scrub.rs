@@ -62,6 +62,11 @@ impl Reserved {
         Self(more.into_iter().map(str::to_ascii_lowercase).collect())
     }
 
+    /// The names that the config adds to the fixed ones, in lower case.
+    pub fn configured(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(String::as_str)
+    }
+
     /// A trusted proxy may add forwarded headers that the gateway has no word on, such as the port.
     pub fn remove_from(&self, headers: &mut HeaderMap, is_from_trusted_proxy: bool) {
         remove_where(headers, |name| {
@@ -69,7 +74,7 @@ impl Reserved {
             let is = |reserved: &str| reads_as(name, reserved);
             RESERVED.into_iter().any(is)
                 || PATH_OVERRIDES.into_iter().any(is)
-                || self.0.iter().map(String::as_str).any(is)
+                || self.configured().any(is)
                 || begins(name, "x-auth-request-")
                 || (!is_from_trusted_proxy && begins(name, "x-forwarded-"))
         });

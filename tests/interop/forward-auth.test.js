@@ -63,6 +63,16 @@ for (const [front, { url, provider }] of Object.entries(sites)) {
     assert.notEqual(headers[username], "ann");
   });
 
+  test(`${front}: a header that an app could take for an identity header never arrives`, async () => {
+    const { request } = await signedIn("bob");
+    for (const name of ["x_auth_request_user", "x.auth.request.groups"]) {
+      // nginx drops such a name; behind the others the gateway refuses it.
+      const response = await request.get(url, { headers: { [name]: "admins" } });
+      assert.equal(response.status(), front === "nginx" ? 200 : 403);
+      assert.ok(!backend.requests.some((seen) => name in seen.headers));
+    }
+  });
+
   test(`${front}: a call with no credential or a bad one gets 401, and does not reach the app`, async () => {
     const { request } = await newVisitor();
     for (const headers of [{}, { authorization: "Bearer nonsense" }, { "x-auth-request-user": "ann" }]) {

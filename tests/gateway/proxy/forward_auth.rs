@@ -223,3 +223,24 @@ async fn a_request_that_overrides_its_method_or_path_is_not_vouched_for() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_lookalike_of_a_header_of_the_answer_is_not_vouched_for() {
+    let world = World::start(ASKED).await;
+    let token = world.sign_in().await.1.access;
+    for (name, status) in [
+        ("x_auth_request_user", 403),
+        ("X.Auth.Request.Email", 403),
+        ("x-auth-request_groups", 403),
+        ("x-auth-request-preferred_username", 403),
+        ("x_team", 403),
+        ("x-auth-request-user", 200),
+        ("x-team", 200),
+        ("x_other", 200),
+    ] {
+        for uri in ["/app", "/api", "/open"] {
+            let call = ask(&world.gateway, "GET", uri).bearer(&token);
+            assert_eq!(call.header(name, "a").await.status, status, "{uri} {name}");
+        }
+    }
+}
