@@ -20,6 +20,9 @@ const BACKLOG: u32 = 4096;
 /// Out of file descriptors, `accept` fails at once, again and again.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
+/// How long a client may take none of what it is sent. A paused download can resume by range.
+const LONGEST_STALL: Duration = Duration::from_mins(5);
+
 const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\n\
     content-type: application/json\r\nretry-after: 1\r\nconnection: close\r\n\
     content-length: 90\r\n\r\n\
@@ -79,6 +82,10 @@ impl<H: Handler> Listener<H> {
 }
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    bind_with(address, LONGEST_STALL)
+}
+
+fn bind_with(address: SocketAddr, longest_stall: Duration) -> io::Result<TcpListener> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4(),
         SocketAddr::V6(_) => TcpSocket::new_v6(),
@@ -86,6 +93,10 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(cfg!(unix))?;
     // Connections inherit this, so an idle stream to a client that has vanished ends some day.
     socket.set_keepalive(true)?;
+    cfg_select! {
+        target_os = "linux" => socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(longest_stall))?,
+        _ => _ = longest_stall,
+    };
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }
@@ -120,5 +131,24 @@ fn turn_away(mut stream: std::net::TcpStream, terms: &Terms) {
     }
     if terms.tls.is_none() {
         _ = stream.write_all(FULL);
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use tokio::io::{copy, repeat};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_that_stops_reading_loses_its_connection() {
+        let socket = bind_with(([127, 0, 0, 1], 0).into(), Duration::from_millis(100)).unwrap();
+        let address = socket.local_addr().unwrap();
+        let _client = TcpStream::connect(address).await.unwrap();
+        let mut stream = TcpStream::from_std(next_connection(&socket).await.0).unwrap();
+        let mut endless = repeat(0);
+        let sent = tokio::time::timeout(Duration::from_mins(1), copy(&mut endless, &mut stream));
+        let error = sent.await.expect("the write gives up").unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::TimedOut);
     }
 }
