@@ -220,8 +220,12 @@ fn subscriptions(filter: &Outline<'_>) -> Result<Intent, Refusal> {
 
 /// Servers trim names and cut them at a NUL, and URL parsers skip tabs and line ends.
 fn text(value: &Outline<'_>, key: &str) -> Result<String, Refusal> {
+    let is_plain = |text: &str| {
+        text.bytes().all(|byte| byte.is_ascii_graphic())
+            || text.trim() == text && !text.contains(char::is_control)
+    };
     match value.as_str() {
-        Some(text) if text.trim() == text && !text.contains(char::is_control) => Ok(text.into()),
+        Some(text) if is_plain(text) => Ok(text.into()),
         Some(_) => Err(invalid(format!(
             "`{key}` has a control character, or space around it"
         ))),

@@ -1,52 +1,49 @@
 //! The keys of the objects that are being read, and when two of them count as one.
 
-use std::borrow::Cow;
+use std::hash::{BuildHasher, Hasher};
 
-use serde::Deserialize;
-use serde::de::{Error, MapAccess};
-
-use crate::json::refuse_marker;
+use foldhash::fast::RandomState;
+use serde::de::Error;
 
 /// Up to this many, comparing every pair is quicker than sorting.
 const FEW: usize = 8;
 
-/// The keys of the objects that are open, outermost first.
-pub struct OpenKeys<'de>(Vec<Cow<'de, str>>);
+/// A hash of each key of the objects that are open, outermost first. Equal keys hash alike, so no
+/// duplicate is missed. A collision of 64 bits would refuse one body, and its retry has a new seed.
+pub struct OpenKeys {
+    hashes: Vec<u64>,
+    seed: RandomState,
+}
 
-#[derive(Deserialize)]
-struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
-impl Default for OpenKeys<'_> {
+impl Default for OpenKeys {
     fn default() -> Self {
-        Self(Vec::with_capacity(2 * FEW))
+        Self {
+            hashes: Vec::with_capacity(2 * FEW),
+            seed: RandomState::default(),
+        }
     }
 }
 
-impl<'de> OpenKeys<'de> {
+impl OpenKeys {
     /// Begins an object. `close` takes what this returns.
     pub fn open(&self) -> usize {
-        self.0.len()
+        self.hashes.len()
     }
 
-    pub fn add(&mut self, key: Cow<'de, str>) {
-        self.0.push(key);
+    #[inline]
+    pub fn add(&mut self, key: &str) {
+        let mut hasher = self.seed.build_hasher();
+        hasher.write(key.as_bytes());
+        self.hashes.push(hasher.finish());
     }
 
     pub fn close<E: Error>(&mut self, first: usize) -> Result<(), E> {
-        if has_duplicate(self.0.get_mut(first..).unwrap_or_default()) {
+        if has_duplicate(self.hashes.get_mut(first..).unwrap_or_default()) {
             return Err(E::custom("duplicate key"));
         }
-        self.0.truncate(first);
+        self.hashes.truncate(first);
         Ok(())
     }
-}
-
-pub fn next<'de, A: MapAccess<'de>>(entries: &mut A) -> Result<Option<Cow<'de, str>>, A::Error> {
-    let Some(Key(key)) = entries.next_key()? else {
-        return Ok(None);
-    };
-    refuse_marker(&key)?;
-    Ok(Some(key))
 }
 
 pub fn reads_as(key: &str, name: &str) -> bool {
@@ -65,10 +62,10 @@ pub fn folded(key: &str) -> impl Iterator<Item = char> {
         .flat_map(char::to_uppercase)
 }
 
-fn has_duplicate(keys: &mut [Cow<'_, str>]) -> bool {
-    if keys.len() <= FEW {
-        return (1..keys.len()).any(|at| keys[..at].contains(&keys[at]));
+fn has_duplicate(hashes: &mut [u64]) -> bool {
+    if hashes.len() <= FEW {
+        return (1..hashes.len()).any(|at| hashes[..at].iter().any(|it| *it == hashes[at]));
     }
-    keys.sort_unstable();
-    !keys.is_sorted_by(|left, right| left != right)
+    hashes.sort_unstable();
+    !hashes.is_sorted_by(|left, right| left != right)
 }

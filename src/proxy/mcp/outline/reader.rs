@@ -1,35 +1,41 @@
 //! Reading a value of which a shape keeps something.
 
+use std::borrow::Cow;
 use std::fmt;
 
+use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::Number;
 
 use super::keys::{self, OpenKeys};
 use super::skim::Skim;
 use super::{Outline, Shape};
+use crate::json::refuse_marker;
 
 /// A kept value takes many times the bytes of its text, so their number has a bound of its own.
 pub const MAX_KEPT_VALUES: usize = 100_000;
 
 #[derive(Default)]
-pub struct State<'de> {
-    keys: OpenKeys<'de>,
+pub struct State {
+    keys: OpenKeys,
     kept: usize,
 }
 
-pub struct Reader<'a, 'de> {
+pub struct Reader<'a> {
     pub shape: Shape,
-    pub state: &'a mut State<'de>,
+    pub state: &'a mut State,
 }
 
-impl<'de> Reader<'_, 'de> {
-    fn inner(&mut self, shape: Shape) -> Reader<'_, 'de> {
+#[derive(Deserialize)]
+struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl Reader<'_> {
+    fn inner(&mut self, shape: Shape) -> Reader<'_> {
         let state = &mut *self.state;
         Reader { shape, state }
     }
 
-    fn keep<E: Error>(self, value: Outline<'de>) -> Result<Outline<'de>, E> {
+    fn keep<E: Error>(self, value: Outline<'_>) -> Result<Outline<'_>, E> {
         self.state.kept += 1;
         if self.state.kept > MAX_KEPT_VALUES {
             return Err(E::custom(format!("more than {MAX_KEPT_VALUES} values")));
@@ -52,7 +58,7 @@ impl<'de> Reader<'_, 'de> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Reader<'_, 'de> {
+impl<'de> DeserializeSeed<'de> for Reader<'_> {
     type Value = Outline<'de>;
 
     fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<Self::Value, D::Error> {
@@ -60,7 +66,7 @@ impl<'de> DeserializeSeed<'de> for Reader<'_, 'de> {
     }
 }
 
-impl<'de> Visitor<'de> for Reader<'_, 'de> {
+impl<'de> Visitor<'de> for Reader<'_> {
     type Value = Outline<'de>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -70,11 +76,12 @@ impl<'de> Visitor<'de> for Reader<'_, 'de> {
     fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Self::Value, A::Error> {
         let first = self.state.keys.open();
         let mut members = Vec::new();
-        while let Some(key) = keys::next(&mut entries)? {
-            self.state.keys.add(match self.shape {
-                Shape::Everything => keys::folded(&key).collect(),
-                Shape::Members(_) => key.clone(),
-            });
+        while let Some(Key(key)) = entries.next_key()? {
+            refuse_marker(&key)?;
+            match self.shape {
+                Shape::Everything => self.state.keys.add(&String::from_iter(keys::folded(&key))),
+                Shape::Members(_) => self.state.keys.add(&key),
+            }
             match self.shape_of(&key)? {
                 Some(shape) => members.push((key, entries.next_value_seed(self.inner(shape))?)),
                 None => entries.next_value_seed(Skim(&mut self.state.keys))?,

@@ -4,11 +4,15 @@ use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 
-use super::keys::{self, OpenKeys};
+use super::keys::OpenKeys;
+use crate::json::refuse_marker;
 
-pub struct Skim<'a, 'de>(pub &'a mut OpenKeys<'de>);
+pub struct Skim<'a>(pub &'a mut OpenKeys);
 
-impl<'de> DeserializeSeed<'de> for Skim<'_, 'de> {
+/// A key that is only noted, and so never copied.
+struct Key<'a>(&'a mut OpenKeys);
+
+impl<'de> DeserializeSeed<'de> for Skim<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<(), D::Error> {
@@ -16,7 +20,7 @@ impl<'de> DeserializeSeed<'de> for Skim<'_, 'de> {
     }
 }
 
-impl<'de> Visitor<'de> for Skim<'_, 'de> {
+impl<'de> Visitor<'de> for Skim<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -25,8 +29,7 @@ impl<'de> Visitor<'de> for Skim<'_, 'de> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
         let first = self.0.open();
-        while let Some(key) = keys::next(&mut entries)? {
-            self.0.add(key);
+        while entries.next_key_seed(Key(self.0))?.is_some() {
             entries.next_value_seed(Skim(self.0))?;
         }
         self.0.close(first)
@@ -59,5 +62,28 @@ impl<'de> Visitor<'de> for Skim<'_, 'de> {
 
     fn visit_unit<E: Error>(self) -> Result<(), E> {
         Ok(())
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Key<'_> {
+    type Value = ();
+
+    #[inline]
+    fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<(), D::Error> {
+        json.deserialize_str(self)
+    }
+}
+
+impl Visitor<'_> for Key<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a key")
+    }
+
+    #[inline]
+    fn visit_str<E: Error>(self, key: &str) -> Result<(), E> {
+        self.0.add(key);
+        refuse_marker(key)
     }
 }

@@ -38,6 +38,14 @@ fn keys_may_differ_only_by_case_where_nothing_reads_them() {
 }
 
 #[test]
+fn refuses_a_parsers_marker_whether_its_object_is_kept_or_not() {
+    for name in ["all", "other"] {
+        let text = format!(r#"{{"{name}":{{"$serde_json::private::RawValue":"1"}}}}"#);
+        assert!(error_of(&text).contains("instruction"), "{name}");
+    }
+}
+
+#[test]
 fn refuses_text_after_the_value_and_endless_nesting() {
     assert!(error_of("{}{}").contains("trailing"));
     assert!(error_of(&"[".repeat(100_000)).contains("recursion"));
