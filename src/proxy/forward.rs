@@ -26,7 +26,11 @@ pub async fn forward(
 ) -> Result<Response<Body>, Refusal> {
     let route = permit.route();
     let client_side = websocket::take_client_side(&mut visit.head);
-    let (body, gauge) = upload::start(body, &route.reserved);
+    let (body, gauge) = if permit.has_read_body() {
+        (body, Gauge::IDLE)
+    } else {
+        upload::start(body, &route.reserved)
+    };
     let request = request_for(&link.backend, &permit, visit, body)?;
     let answered = tokio::select! {
         biased;

@@ -88,6 +88,11 @@ impl<'a> Permit<'a> {
         self.known.as_ref().map(|known| &known.lifeline)
     }
 
+    /// Whether the body that came with the permit is a copy in memory, which has no trailers.
+    pub fn has_read_body(&self) -> bool {
+        self.exchange.as_ref().is_some_and(|it| it.has_read_body)
+    }
+
     pub fn take_exchange(&mut self) -> Option<Box<Exchange>> {
         self.exchange.take()
     }

@@ -42,7 +42,7 @@ pub struct Gauge(Option<Arc<Mutex<State>>>);
 /// Passes `body` on with no reserved header among its trailers.
 pub fn start(body: Body, reserved: &Reserved) -> (Body, Gauge) {
     if body.is_end_stream() {
-        return (Body::empty(), Gauge(None));
+        return (Body::empty(), Gauge::IDLE);
     }
     let state = Arc::new(Mutex::new(State {
         progress: Progress {
@@ -63,7 +63,9 @@ pub fn start(body: Body, reserved: &Reserved) -> (Body, Gauge) {
 }
 
 impl Gauge {
-    /// None for a request with no body.
+    /// For a request of which the client owes nothing more.
+    pub const IDLE: Self = Self(None);
+
     pub fn read(&self) -> Option<Progress> {
         Some(lock(self.0.as_ref()?).progress)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::{Instant, timeout_at};
@@ -70,15 +70,20 @@ pub async fn read(mut body: Body, limits: Limits) -> Result<Bytes, Unread> {
     if body.size_hint().lower() > limits.size as u64 {
         return Err(Unread::TooLarge(body));
     }
-    let start = Instant::now();
+    let mut first_wait = None;
     let mut whole = Held::new(&held::TOTAL, MAX_HELD.max(limits.size.saturating_mul(4)));
     while !body.is_end_stream() {
-        let earned = Duration::from_secs(whole.size() as u64 / MIN_RATE);
-        let deadline = Instant::now().min(start + earned) + limits.patience;
-        let frame = timeout_at(deadline, body.frame()).await;
-        let Some(frame) = frame.map_err(|_| Unread::TooSlow)? else {
-            break;
+        // Most bodies have arrived whole, and need neither clock nor timer.
+        let frame = if let Some(ready) = body.frame().now_or_never() {
+            ready
+        } else {
+            let now = Instant::now();
+            let earned = Duration::from_secs(whole.size() as u64 / MIN_RATE);
+            let deadline = now.min(*first_wait.get_or_insert(now) + earned) + limits.patience;
+            let waited = timeout_at(deadline, body.frame()).await;
+            waited.map_err(|_| Unread::TooSlow)?
         };
+        let Some(frame) = frame else { break };
         let chunk = frame
             .map_err(Unread::Broken)?
             .into_data()

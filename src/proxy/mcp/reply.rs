@@ -26,7 +26,8 @@ pub struct Exchange {
     get_path: Option<String>,
     /// When policy decides what a list shows.
     permissions: Option<Arc<Permissions>>,
-    may_deny_calls: bool,
+    /// If so, a later call may be denied, too.
+    pub has_read_body: bool,
     messages: Messages,
 }
 
@@ -43,7 +44,7 @@ impl Exchange {
             session,
             get_path: (head.method == Method::GET).then(|| caller.path.as_str().into()),
             permissions: mcp.rules.enforce_policy.then(|| caller.permissions.clone()),
-            may_deny_calls: mcp.needs_body(),
+            has_read_body: mcp.needs_body(),
             messages: Messages::default(),
         }
     }
@@ -151,7 +152,7 @@ impl Exchange {
                 .because("the backend's MCP message endpoint does not lie under the route's `path`")
         })?;
         let (bound, mac) = self.site.binding(&self.subject).bind_endpoint(&target);
-        Ok((bound, self.may_deny_calls.then(|| Mailbox::open(mac))))
+        Ok((bound, self.has_read_body.then(|| Mailbox::open(mac))))
     }
 
     fn public_target(&self, named: &str) -> Option<String> {

@@ -86,10 +86,14 @@ pub struct Puppet {
 
 impl Puppet {
     pub async fn start() -> Self {
+        Self::behind(ROUTES).await
+    }
+
+    pub async fn behind(routes: &str) -> Self {
         let (port, provider) = (Port::reserve(), Provider::start());
         let listener = port.bind().unwrap().listen(16).unwrap();
         let url = format!("http://127.0.0.1:{}", port.number);
-        let gateway = Setup::new(ROUTES)
+        let gateway = Setup::new(routes)
             .provider(&provider)
             .var("backend", &url)
             .start()

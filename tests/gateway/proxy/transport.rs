@@ -122,6 +122,34 @@ async fn bodies_stream_both_ways_and_trailers_lose_forged_headers() {
 }
 
 #[tokio::test]
+async fn no_forged_trailer_passes_an_mcp_route_whether_it_reads_the_body_or_not() {
+    let ping = r#"{"jsonrpc":"2.0","id":1,"method":"ping"}"#;
+    for rule in ["", "lua = 'return true'"] {
+        let route = "[[routes]]\npath = '/mcp'\nkind = 'mcp'\nbackend = '{backend}'";
+        let puppet = Puppet::behind(&format!("{route}\n{rule}")).await;
+        let tokens = Client::register(&puppet.gateway).await.sign_in().await;
+        let head = format!(
+            "Authorization: Bearer {}\r\nTransfer-Encoding: chunked\r\nTE: trailers\r\n\
+             Trailer: X-Forwarded-User\r\n",
+            tokens.access
+        );
+        let mut client = Wire::ask(&puppet.gateway, "POST /mcp", &head).await;
+        let end = "0\r\nX-Forwarded-User: forged\r\n\r\n";
+        client
+            .send(&format!("{:x}\r\n{ping}\r\n{end}", ping.len()))
+            .await;
+
+        let mut backend = puppet.accept().await;
+        assert!(backend.until(ping).await.ends_with(ping), "{rule}");
+        backend
+            .send("HTTP/1.1 202 Accepted\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
+            .await;
+        assert_eq!(client.status().await, 202);
+        assert!(!backend.rest().await.contains("forged"), "{rule}");
+    }
+}
+
+#[tokio::test]
 async fn a_client_that_does_not_read_holds_the_backend_back() {
     const MIB: usize = 1 << 20;
     let world = World::start(ROUTES).await;
