@@ -20,7 +20,7 @@ impl Audit {
 
     pub(super) fn with_sink(event: &'static str, level: Level, sink: fn(Line)) -> Self {
         let mut line = Line::new(level, "audit");
-        line.add_text("event", event);
+        line.add_str("event", event);
         Self { line, sink }
     }
 
@@ -51,11 +51,11 @@ impl Audit {
     }
 
     /// A field that is left out when there is no value.
-    pub fn optional(self, name: &'static str, value: impl MaybeText) -> Self {
-        match value.text() {
-            Some(text) => self.field(name, text),
-            None => self,
+    pub fn optional(mut self, name: &'static str, value: impl MaybeText) -> Self {
+        if let Some(text) = value.text() {
+            self.line.add_str(name, text);
         }
+        self
     }
 
     pub fn record(self) {

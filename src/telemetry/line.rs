@@ -15,15 +15,6 @@ const LONGEST_FIELD: usize = 1024;
 const USUAL_SIZE: usize = 256;
 const USUAL_FIELDS: usize = 8;
 
-static NEEDS_NO_ESCAPE: [bool; 256] = {
-    let (mut table, mut byte) = ([false; 256], b' ');
-    while byte <= b'~' {
-        table[byte as usize] = byte != b'"' && byte != b'\\';
-        byte += 1;
-    }
-    table
-};
-
 #[derive(Clone, Debug)]
 pub struct Line {
     pub time: SystemTime,
@@ -31,6 +22,7 @@ pub struct Line {
     /// The message and every value, end to end, so that a field costs no allocation.
     written: String,
     message: Range<usize>,
+    /// A name is an identifier in the source, and so needs no escape.
     fields: Vec<(&'static str, Form, Range<usize>)>,
 }
 
@@ -56,6 +48,14 @@ impl Line {
 
     pub fn add_text(&mut self, name: &'static str, value: impl fmt::Display) {
         self.add(name, Form::Text, &value);
+    }
+
+    /// Like `add_text`, without the cost of formatting.
+    pub fn add_str(&mut self, name: &'static str, value: &str) {
+        let start = self.written.len();
+        self.written.push_str(value);
+        let place = self.cut(start, LONGEST_FIELD);
+        self.fields.push((name, Form::Text, place));
     }
 
     pub fn add_number(&mut self, name: &'static str, value: impl Into<Number>) {
@@ -84,17 +84,34 @@ impl Line {
     }
 
     pub fn write_json(&self, log: &mut String) {
+        // One look at all values is much quicker than a look at each.
+        let is_plain = needs_no_escape(&self.written);
+        let push_text = |log: &mut String, text: &str| {
+            if is_plain {
+                log.push('"');
+                log.push_str(text);
+                log.push('"');
+            } else {
+                push_quoted(log, text);
+            }
+        };
         let time = humantime::format_rfc3339_millis(self.time);
-        _ = write!(log, r#"{{"time":"{time}","level":""#);
-        log.extend(self.level.as_str().chars().map(|c| c.to_ascii_lowercase()));
-        log.push_str(r#"","message":"#);
-        push_quoted(log, self.message());
+        log.push_str(r#"{"time":""#);
+        _ = write!(log, "{time}");
+        log.push_str(match self.level {
+            Level::ERROR => r#"","level":"error","message":"#,
+            Level::WARN => r#"","level":"warn","message":"#,
+            Level::INFO => r#"","level":"info","message":"#,
+            Level::DEBUG => r#"","level":"debug","message":"#,
+            Level::TRACE => r#"","level":"trace","message":"#,
+        });
+        push_text(log, self.message());
         for (name, form, value) in self.fields() {
-            log.push(',');
-            push_quoted(log, name);
-            log.push(':');
+            log.push_str(",\"");
+            log.push_str(name);
+            log.push_str("\":");
             match form {
-                Form::Text => push_quoted(log, value),
+                Form::Text => push_text(log, value),
                 Form::Bare => log.push_str(value),
             }
         }
@@ -107,9 +124,14 @@ impl Line {
     }
 
     fn write(&mut self, value: &dyn fmt::Display, longest: usize) -> Range<usize> {
+        let start = self.written.len();
+        _ = write!(self.written, "{value}");
+        self.cut(start, longest)
+    }
+
+    /// Shortens what was written from `start` on, and returns its place.
+    fn cut(&mut self, start: usize, longest: usize) -> Range<usize> {
         let written = &mut self.written;
-        let start = written.len();
-        _ = write!(written, "{value}");
         if written.len() - start > longest {
             written.truncate(written.floor_char_boundary(start + longest));
             written.push('…');
@@ -156,12 +178,18 @@ impl Visit for Line {
 /// As a JSON string. Unlike `serde_json` this escapes all that a terminal would act on.
 fn push_quoted(line: &mut String, text: &str) {
     line.push('"');
-    if text.bytes().all(|byte| NEEDS_NO_ESCAPE[usize::from(byte)]) {
+    if needs_no_escape(text) {
         line.push_str(text);
     } else {
         text.chars().for_each(|c| push_escaped(line, c));
     }
     line.push('"');
+}
+
+/// It has no early exit, so that the compiler tests many bytes at once.
+fn needs_no_escape(text: &str) -> bool {
+    let is_plain = |byte| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
+    text.bytes().fold(true, |all, byte| all & is_plain(byte))
 }
 
 fn push_escaped(line: &mut String, c: char) {
@@ -211,7 +239,27 @@ mod tests {
     fn a_long_value_is_cut() {
         let mut line = Line::new(Level::INFO, "");
         line.add_text("path", "€".repeat(100_000));
-        assert!(line.to_json().len() < 2 * LONGEST_FIELD);
+        line.add_str("tool", &"€".repeat(100_000));
+        assert!(line.to_json().len() < 3 * LONGEST_FIELD);
+    }
+
+    #[test]
+    fn every_level_and_every_ascii_character_reads_back_from_json() {
+        let levels = [
+            Level::ERROR,
+            Level::WARN,
+            Level::INFO,
+            Level::DEBUG,
+            Level::TRACE,
+        ];
+        for (byte, level) in (0..=127).zip(levels.into_iter().cycle()) {
+            let (mut line, text) = (Line::new(level, "plain"), char::from(byte).to_string());
+            line.add_str("name", &text);
+            assert!(!line.to_json().trim_end().contains(is_unprintable));
+            let read: serde_json::Value = serde_json::from_str(&line.to_json()).unwrap();
+            assert_eq!(read["name"], text);
+            assert_eq!(read["level"], level.as_str().to_lowercase());
+        }
     }
 
     proptest! {

@@ -28,16 +28,19 @@ impl RequestId {
     }
 
     pub fn header_value(self) -> HeaderValue {
-        let digits: [u8; 16] = std::array::from_fn(|position| {
+        HeaderValue::from_bytes(&self.digits()).expect("hex digits are a valid header value")
+    }
+
+    fn digits(self) -> [u8; 16] {
+        std::array::from_fn(|position| {
             b"0123456789abcdef"[(self.0 >> (60 - 4 * position) & 0xf) as usize]
-        });
-        HeaderValue::from_bytes(&digits).expect("hex digits are a valid header value")
+        })
     }
 }
 
 impl fmt::Display for RequestId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
+        f.write_str(str::from_utf8(&self.digits()).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -69,8 +72,8 @@ impl Served<'_> {
         let mut line = Line::new(Level::INFO, "request");
         line.add_text("request_id", self.id);
         line.add_text("address", self.address);
-        line.add_text("method", self.method);
-        line.add_text("path", self.uri.path());
+        line.add_str("method", self.method.as_str());
+        line.add_str("path", self.uri.path());
         line.add_number("status", self.status.as_u16());
         if let Some(ms) = Number::from_f64((self.elapsed.as_secs_f64() * 1e6).round() / 1e3) {
             line.add_number("ms", ms);
@@ -88,6 +91,7 @@ mod tests {
         for id in [RequestId(0xab), RequestId::generate()] {
             assert_eq!(id.header_value(), id.to_string());
         }
+        assert_eq!(RequestId(0xab).to_string(), "00000000000000ab");
         assert_ne!(RequestId::generate(), RequestId::generate());
     }
 
