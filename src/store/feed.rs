@@ -17,14 +17,14 @@ use super::{Cursor, Feed, Kind, StoreError};
 /// How many changes a log keeps at least, and one more than a reader is told of at most.
 pub const KEPT: u32 = 10_000;
 
+/// The pause after news, so that under load one read serves many writes.
+const GATHER: Duration = Duration::from_millis(100);
+
 const BEFORE_LISTENING_AGAIN: Duration = Duration::from_secs(1);
 
 pub trait Log {
     /// How often to look when no notification comes.
     const POLL: Duration;
-
-    /// The pause after news, so that under load one read serves many writes.
-    const GATHER: Duration;
 
     fn bell(&self) -> &Bell;
 
@@ -60,7 +60,7 @@ pub async fn follow<L: Log>(
     let bell = log.bell();
     let last_news = *bell.last_news();
     if let Some(last_news) = last_news {
-        sleep_until(last_news + L::GATHER).await;
+        sleep_until(last_news + GATHER).await;
     }
     loop {
         // Made before the read, so that a write in between still wakes it.

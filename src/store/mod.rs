@@ -45,7 +45,8 @@ pub trait Store: Send + Sync {
     /// Writes `entry` if `expect` holds, and returns its new revision.
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError>;
 
-    /// Like `put`, but a power cut may undo it until the next durable write.
+    /// Like `put`, but a power cut may undo it until the next durable write, and `changes` may
+    /// leave it out.
     async fn put_volatile(
         &self,
         entry: Entry,

@@ -15,6 +15,9 @@ const MAX_ATTEMPTS: usize = 64;
 
 const RESEAL_PAGE: usize = 200;
 
+/// Room for most sessions, so that the buffer need not grow.
+const USUAL_SIZE: usize = 4096;
+
 pub trait Record: Serialize + DeserializeOwned + Send + Sync {
     const KIND: Kind;
 
@@ -99,7 +102,8 @@ impl Records {
         written
     }
 
-    /// Like `put_if`, for a change that means nothing once the store's machine has lost power.
+    /// Like `put_if`, for a change that nobody watches for, and that means nothing once the store's
+    /// machine has lost power.
     pub async fn put_volatile_if<R: Record>(
         &self,
         id: &str,
@@ -107,9 +111,7 @@ impl Records {
         expect: Expect,
     ) -> Result<Option<Revision>, StoreError> {
         let entry = self.encode(id, record)?;
-        let written = self.store.put_volatile(entry, expect).await;
-        self.watch.touch(R::KIND, id);
-        written
+        self.store.put_volatile(entry, expect).await
     }
 
     /// Writes what `change` makes of the record, and starts again if another write came between.
@@ -177,7 +179,8 @@ impl Records {
     }
 
     fn encode<R: Record>(&self, id: &str, record: &R) -> Result<Entry, StoreError> {
-        let plain = serde_json::to_vec(record).map_err(|_| unreadable(R::KIND))?;
+        let mut plain = Vec::with_capacity(USUAL_SIZE);
+        serde_json::to_writer(&mut plain, record).map_err(|_| unreadable(R::KIND))?;
         Ok(Entry {
             kind: R::KIND,
             id: id.to_owned(),

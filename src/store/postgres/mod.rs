@@ -145,7 +145,6 @@ impl Store for Postgres {
 
 impl Log for Postgres {
     const POLL: Duration = Duration::from_millis(500);
-    const GATHER: Duration = Duration::from_millis(100);
 
     fn bell(&self) -> &Bell {
         &self.bell

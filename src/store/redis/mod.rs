@@ -162,7 +162,6 @@ impl Store for Redis {
 
 impl Log for Redis {
     const POLL: Duration = Duration::from_millis(500);
-    const GATHER: Duration = Duration::from_millis(100);
 
     fn bell(&self) -> &Bell {
         &self.bell

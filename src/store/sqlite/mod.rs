@@ -4,13 +4,15 @@ mod read;
 mod schema;
 mod worker;
 mod write;
+mod writer;
 
 use std::path::Path;
 use std::time::Duration;
 
 use async_trait::async_trait;
 
-use self::worker::{Flush, Worker};
+use self::worker::Worker;
+use self::writer::{Flush, Writer};
 use super::feed::{self, Bell, Change, Log};
 use super::folder::Folder;
 use super::row::Row;
@@ -27,26 +29,13 @@ pub struct Sqlite {
 impl Sqlite {
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let folder = Folder::lock(data_dir)?;
+        let writer = Writer::new(schema::open_writer(&folder)?);
         Ok(Self {
-            writes: Worker::writer(schema::open_writer(&folder)?)?,
-            lookups: Worker::reader(schema::open_reader(&folder)?)?,
-            scans: Worker::reader(schema::open_reader(&folder)?)?,
+            lookups: Worker::for_lookups(schema::open_reader(&folder)?, writer.clone())?,
+            scans: Worker::for_scans(schema::open_reader(&folder)?)?,
+            writes: Worker::for_writes(writer)?,
             bell: Bell::default(),
         })
-    }
-
-    async fn write(
-        &self,
-        entry: Entry,
-        expect: Expect,
-        flush: Flush,
-    ) -> Result<Option<Revision>, StoreError> {
-        let (kind, row) = (entry.kind, Row::new(entry));
-        let revision = Revision(row.revision);
-        let put = move |db: &_| write::put(db, kind, &row, expect);
-        let written = self.writes.run_flushing(flush, put).await?;
-        self.announce(kind);
-        Ok(written.then_some(revision))
     }
 
     fn announce(&self, kind: Kind) {
@@ -65,8 +54,11 @@ impl Store for Sqlite {
     }
 
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
-        let flush = flush_for(entry.kind);
-        self.write(entry, expect, flush).await
+        let (kind, row) = (entry.kind, Row::new(entry));
+        let put = move |db: &_| write::put(db, kind, &row, expect);
+        let written = self.writes.run_flushing(flush_for(kind), put).await?;
+        self.announce(kind);
+        Ok(written)
     }
 
     async fn put_volatile(
@@ -74,7 +66,9 @@ impl Store for Sqlite {
         entry: Entry,
         expect: Expect,
     ) -> Result<Option<Revision>, StoreError> {
-        self.write(entry, expect, Flush::Later).await
+        let (kind, row) = (entry.kind, Row::new(entry));
+        let put = move |db: &_| write::put_unlogged(db, kind, &row, expect);
+        self.writes.run_flushing(Flush::Later, put).await
     }
 
     async fn take(
@@ -119,7 +113,6 @@ impl Store for Sqlite {
 impl Log for Sqlite {
     /// Nothing rings the bell for another process's write.
     const POLL: Duration = Duration::from_millis(200);
-    const GATHER: Duration = Duration::from_millis(20);
 
     fn bell(&self) -> &Bell {
         &self.bell

@@ -7,8 +7,21 @@ use crate::store::feed::KEPT;
 use crate::store::row::{Row, now, random};
 use crate::store::{Expect, Kind, Revision, sweep};
 
-/// False if `expect` does not hold.
-pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<bool> {
+/// `None` if `expect` does not hold.
+pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<Option<Revision>> {
+    let written = put_unlogged(db, kind, row, expect)?;
+    if written.is_some() {
+        log_change(db, kind, &row.id)?;
+    }
+    Ok(written)
+}
+
+pub fn put_unlogged(
+    db: &Connection,
+    kind: Kind,
+    row: &Row,
+    expect: Expect,
+) -> Result<Option<Revision>> {
     let old = find(db, kind, &row.id)?;
     let live = old.as_ref().filter(|old| old.expires_at > now());
     let holds = match expect {
@@ -17,7 +30,7 @@ pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<boo
         Expect::Revision(Revision(wanted)) => live.is_some_and(|old| old.revision == wanted),
     };
     if !holds {
-        return Ok(false);
+        return Ok(None);
     }
     let Row {
         id,
@@ -31,10 +44,10 @@ pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<boo
     if let Some(old) = old {
         db.prepare_cached("UPDATE entries SET value = ?, tags = ?, revision = ? WHERE rowid = ?")?
             .execute(params![value, tags, revision, old.rowid])?;
-        db.prepare_cached(
-            "UPDATE entries SET expires_at = ?1 WHERE rowid = ?2 AND expires_at != ?1",
-        )?
-        .execute([*expires_at, old.rowid])?;
+        if old.expires_at != *expires_at {
+            db.prepare_cached("UPDATE entries SET expires_at = ? WHERE rowid = ?")?
+                .execute([*expires_at, old.rowid])?;
+        }
         retag(db, name, id, &old.tags, tags)?;
     } else {
         db.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)")?
@@ -42,8 +55,7 @@ pub fn put(db: &Connection, kind: Kind, row: &Row, expect: Expect) -> Result<boo
         retag(db, name, id, "", tags)?;
         add_to_count(db, name, 1)?;
     }
-    log_change(db, kind, id)?;
-    Ok(true)
+    Ok(Some(Revision(*revision)))
 }
 
 pub fn take(

@@ -1,0 +1,92 @@
+//! The one connection that writes, and its transactions.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use rusqlite::{Connection, Result};
+use tokio::sync::{Mutex, MutexGuard};
+
+pub type Work = Box<dyn FnOnce(&Connection) -> Result<()> + Send>;
+
+/// When a commit must reach the disk, in the order of urgency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Flush {
+    Later,
+    Now,
+}
+
+/// The lock is a fair one, so that a write waits for one borrower at most.
+#[derive(Clone)]
+pub struct Writer(Arc<Mutex<State>>);
+
+struct State {
+    connection: Connection,
+    /// What `PRAGMA synchronous` was last set for.
+    flush: Option<Flush>,
+}
+
+impl Writer {
+    pub fn new(connection: Connection) -> Self {
+        let flush = None;
+        Self(Arc::new(Mutex::new(State { connection, flush })))
+    }
+
+    /// All or none: entries are checked beforehand, so what fails one write is the disk's fault.
+    pub fn commit(&self, works: Vec<Work>, flush: Flush) -> Result<()> {
+        let mut state = self.0.blocking_lock();
+        state.set_flush(flush)?;
+        let transaction = Transaction::begin(&state.connection)?;
+        for work in works {
+            work(&state.connection)?;
+        }
+        transaction.commit()
+    }
+
+    /// The connection for one look-up, if it is free and holds nothing that is uncommitted.
+    pub fn lend(&self) -> Option<impl Deref<Target = Connection>> {
+        let lent = MutexGuard::map(self.0.try_lock().ok()?, |state| &mut state.connection);
+        lent.is_autocommit().then_some(lent)
+    }
+}
+
+impl State {
+    /// With a write-ahead log, a power cut under NORMAL loses whole commits and damages nothing.
+    fn set_flush(&mut self, flush: Flush) -> Result<()> {
+        if self.flush.take() != Some(flush) {
+            self.connection.execute_batch(match flush {
+                Flush::Now => "PRAGMA synchronous = FULL",
+                Flush::Later => "PRAGMA synchronous = NORMAL",
+            })?;
+        }
+        self.flush = Some(flush);
+        Ok(())
+    }
+}
+
+/// Rolls back unless it is committed. `rusqlite`'s own compiles its statements anew each time.
+struct Transaction<'a>(&'a Connection);
+
+impl<'a> Transaction<'a> {
+    fn begin(connection: &'a Connection) -> Result<Self> {
+        let transaction = Self(connection);
+        transaction.run("BEGIN IMMEDIATE")?;
+        Ok(transaction)
+    }
+
+    fn commit(self) -> Result<()> {
+        self.run("COMMIT")
+    }
+
+    fn run(&self, statement: &str) -> Result<()> {
+        self.0.prepare_cached(statement)?.execute([]).map(drop)
+    }
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        if !self.0.is_autocommit() {
+            // If this fails, the next `begin` fails too, and tries it again.
+            _ = self.run("ROLLBACK");
+        }
+    }
+}
