@@ -62,9 +62,11 @@ impl Sources {
     #[must_use]
     pub fn refreshed(&self, fresh: Self) -> Self {
         let lost = self.names_lost_in(&fresh);
-        let stale = |old: &Option<Object>| Some(fresh.update(old.as_ref()?, &lost));
-        let [access_token, id_token, userinfo] =
-            [&self.access_token, &self.id_token, &self.userinfo].map(stale);
+        let stale = |(old, new): (Option<&Object>, Option<&Object>)| {
+            Some(fresh.update(old.filter(|_| new.is_none())?, &lost))
+        };
+        let pairs = std::array::from_fn(|at| (self.slots()[at], fresh.slots()[at]));
+        let [id_token, userinfo, access_token] = pairs.map(stale);
         Self {
             access_token: fresh.access_token.or(access_token),
             id_token: fresh.id_token.or(id_token),

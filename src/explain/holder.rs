@@ -154,10 +154,8 @@ impl Holder {
         let sources = match identity.session_id() {
             Some(id) => {
                 let loaded = domain.sessions.load(id).await;
-                loaded
-                    .map_err(|why| why.into_refusal(Code::InvalidToken))?
-                    .session
-                    .sources
+                let live = loaded.map_err(|why| why.into_refusal(Code::InvalidToken))?;
+                Sources::clone(&live.session.sources)
             }
             // A client's token of its own is the one kind that no source had a part in.
             None if !identity.claims().contains_key("idp") => Sources::default(),

@@ -1,5 +1,6 @@
 //! A session as it is stored.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -30,7 +31,8 @@ pub struct Session {
     pub(super) provider: Option<String>,
     /// What the person approved. Roles and the config may narrow it at each issue.
     pub access: Access,
-    pub sources: Sources,
+    /// Shared, since each change of a session begins with a copy of it.
+    pub sources: Arc<Sources>,
     pub signed_in_at: Timestamp,
     /// When the claims were last read from the upstream.
     pub renewed_at: Timestamp,
@@ -92,7 +94,7 @@ impl Session {
             tokens_issued_at: now,
             upstream_sub: of_id_token("sub"),
             upstream_sid: of_id_token("sid"),
-            sources,
+            sources: Arc::new(sources),
             code: None,
             rotation: Rotation::default(),
             lease: None,

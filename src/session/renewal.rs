@@ -153,7 +153,7 @@ impl Sessions {
         let sources = if is_prepared {
             None
         } else {
-            Some(self.readmitted_claims(live).await?)
+            Some(Arc::new(self.readmitted_claims(live).await?))
         };
         let now = self.records.now();
         self.amend(live, |session| {
