@@ -16,6 +16,7 @@ use super::failure::Reader;
 use super::sign_in::{authorize, callback, consent, web};
 use super::{Call, Outcome, Server};
 use super::{device, introspect, logout, metadata, register, revoke, token, userinfo};
+use crate::boxed::boxed;
 use crate::config::{Config, Route, RouteKind};
 use crate::domain::Domain;
 use crate::refusal::{Code, Refusal};
@@ -191,7 +192,7 @@ async fn answer(
     let (caller, uri) = (call.caller, call.head.uri.clone());
     let outcome = match call.head.extensions.remove::<Refusal>() {
         Some(past_a_limit) => Err(past_a_limit.into()),
-        None => handler(call).await,
+        None => boxed(|| handler(call)).await,
     };
     let reply = outcome.unwrap_or_else(|failure| failure.answer(reader, caller, uri.path()));
     reply.map(Body::from)

@@ -7,7 +7,6 @@ use super::clients::{Client, authenticate};
 use super::grants::{self, Issued};
 use super::params::Params;
 use super::{Call, Failure, Outcome};
-use crate::boxed::boxed;
 use crate::config::Grant;
 use crate::pages;
 use crate::refusal::{Code, Refusal};
@@ -27,7 +26,7 @@ pub async fn handle(call: Call) -> Outcome {
     let client = authenticate(&call, &params);
     // A client that fails does not wait for the rest.
     let (client, ahead) = tokio::try_join!(biased; client, read_ahead(&call, &params).map(Ok))?;
-    let issued = boxed(|| issue(&call, &client, grant, &params, ahead)).await;
+    let issued = issue(&call, &client, grant, &params, ahead).await;
     let issued = issued.map_err(|refusal| Failure::from(refusal).of_client(&client.id))?;
 
     metrics::grant(grant);

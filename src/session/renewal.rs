@@ -4,6 +4,7 @@
 //! in a process share it, and it finishes even if they all hang up.
 
 use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use futures_util::future::{BoxFuture, Shared};
 use tokio::sync::watch;
 
 use super::{Live, Session, Sessions, Unusable, lease};
+use crate::boxed::boxed;
 use crate::claims::Sources;
 use crate::refusal::Code;
 use crate::seal::random_id;
@@ -98,8 +100,8 @@ impl Sessions {
         let watched = callers.clone();
         let task = self.tasks.spawn(async move {
             let id = live.id.clone();
-            let renewing = std::panic::AssertUnwindSafe(sessions.renew(live, need, &watched));
-            let outcome = renewing.catch_unwind().await;
+            let renewing = boxed(|| sessions.renew(live, need, &watched));
+            let outcome = AssertUnwindSafe(renewing).catch_unwind().await;
             sessions.flights.lock().remove(&id);
             outcome.ok()
         });
