@@ -10,23 +10,18 @@ use super::{Call, Failure, Outcome};
 use crate::config::Grant;
 use crate::pages;
 use crate::refusal::{Code, Refusal};
-use crate::session::Presented;
 use crate::store::StoreError;
 use crate::telemetry::metrics;
-
-/// What is read while the client is checked, so that all share one trip to the store.
-struct ReadAhead {
-    embedding: Result<(), StoreError>,
-    refresh_token: Result<Presented, Refusal>,
-}
 
 pub async fn handle(call: Call) -> Outcome {
     let params = call.params()?;
     let grant = grants::named(params.require("grant_type")?)?;
     let client = authenticate(&call, &params);
-    // A client that fails does not wait for the rest.
-    let (client, ahead) = tokio::try_join!(biased; client, read_ahead(&call, &params).map(Ok))?;
-    let issued = issue(&call, &client, grant, &params, ahead).await;
+    let embedding = call.server.mint.embedding.read(&call.server.records);
+    // Together they share one trip to the store. A client that fails does not wait for the other.
+    // No session is read this early: a client can make its own check last for seconds.
+    let (client, embedding) = tokio::try_join!(biased; client, embedding.map(Ok))?;
+    let issued = issue(&call, &client, grant, &params, embedding).await;
     let issued = issued.map_err(|refusal| Failure::from(refusal).of_client(&client.id))?;
 
     metrics::grant(grant);
@@ -41,36 +36,22 @@ pub async fn handle(call: Call) -> Outcome {
     Ok(pages::json(StatusCode::OK, &issued))
 }
 
-async fn read_ahead(call: &Call, params: &Params) -> ReadAhead {
-    let server = &call.server;
-    let (embedding, refresh_token) = tokio::join!(
-        server.mint.embedding.read(&server.records),
-        grants::refresh::present(server, params),
-    );
-    ReadAhead {
-        embedding,
-        refresh_token,
-    }
-}
-
 async fn issue(
     call: &Call,
     client: &Client,
     grant: Grant,
     params: &Params,
-    ahead: ReadAhead,
+    embedding: Result<(), StoreError>,
 ) -> Result<Issued, Refusal> {
     let server = &call.server;
     if !client.has_grant(grant) {
         return Err(Code::UnauthorizedClient.because("this client may not use this grant"));
     }
     // Before the grant, so that a failure here uses up no code.
-    ahead.embedding?;
+    embedding?;
     match grant {
         Grant::AuthorizationCode => grants::code::issue(server, client, params).await,
-        Grant::RefreshToken => {
-            grants::refresh::issue(server, client, params, ahead.refresh_token?).await
-        }
+        Grant::RefreshToken => grants::refresh::issue(server, client, params).await,
         Grant::DeviceCode => grants::device::issue(server, client, params).await,
         Grant::ClientCredentials => grants::credentials::issue(server, client, params).await,
         Grant::TokenExchange => grants::exchange::issue(server, client, params).await,

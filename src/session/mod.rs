@@ -23,7 +23,7 @@ pub use code::Binding;
 pub use ending::Selection;
 pub use listing::SessionSummary;
 pub use record::{Access, ClientOrigin, ClientRef, Session};
-pub use refresh_token::{Presented, is_refresh_token};
+pub use refresh_token::is_refresh_token;
 
 use crate::claims::Sources;
 use crate::clock::Timestamp;

@@ -181,7 +181,7 @@ impl World {
                     session.get(&self.sessions).id,
                     "A".repeat(43)
                 );
-                let refused = sessions.present(&forged).await;
+                let refused = sessions.refresh(&forged, "app", |_| Ok(())).await;
                 assert!(matches!(refused, Err(Unusable::Ended(_))));
             }
             Step::Revoke(session) => {
@@ -251,10 +251,7 @@ impl World {
         let expected = self.predict(session, token);
         let sessions = self.domain.sessions.clone();
         let text = self.sessions[session].refresh_tokens[token].0.clone();
-        let calls = (0..at_once).map(|_| async {
-            let presented = sessions.present(&text).await?;
-            sessions.refresh(presented, "app", |_| Ok(())).await
-        });
+        let calls = (0..at_once).map(|_| sessions.refresh(&text, "app", |_| Ok(())));
         for outcome in join_all(calls).await {
             let answer = match outcome {
                 Ok((live, ())) => {

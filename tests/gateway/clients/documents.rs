@@ -39,6 +39,26 @@ async fn a_client_signs_in_and_refreshes_on_one_fetch() {
 }
 
 #[tokio::test]
+async fn a_client_cannot_outlast_a_revocation_by_holding_back_its_document() {
+    let (world, site) = start().await;
+    publish_cached(&site, "no-store", &json!({}));
+    let client = site.client(&world);
+    let spent = client.sign_in().await.refresh;
+    client.refresh(&spent).await.expect(200);
+
+    let (fetches, held) = (site.server.calls(DOCUMENT), site.server.gate(DOCUMENT));
+    let revocation = async {
+        site.server.reaches(DOCUMENT, fetches + 1).await;
+        let revoke = ["sessions", "revoke", "--subject", "ann"];
+        world.gateway.cli(&revoke).await.expect(0);
+        drop(held);
+    };
+    let (repeat, ()) = tokio::join!(client.refresh(&spent), revocation);
+
+    repeat.expect_error(400, "invalid_grant");
+}
+
+#[tokio::test]
 async fn a_wrong_document_gets_a_page_and_no_redirect() {
     let (world, site) = start().await;
     let wrong = [
