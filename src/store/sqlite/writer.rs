@@ -34,6 +34,7 @@ impl Writer {
     /// All or none: entries are checked beforehand, so what fails one write is the disk's fault.
     pub fn commit(&self, works: Vec<Work>, flush: Flush) -> Result<()> {
         let mut state = self.0.blocking_lock();
+        roll_back(&state.connection)?;
         state.set_flush(flush)?;
         let transaction = Transaction::begin(&state.connection)?;
         for work in works {
@@ -84,9 +85,39 @@ impl<'a> Transaction<'a> {
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        if !self.0.is_autocommit() {
-            // If this fails, the next `begin` fails too, and tries it again.
-            _ = self.run("ROLLBACK");
-        }
+        // If this fails, the next commit tries it again.
+        _ = roll_back(self.0);
+    }
+}
+
+/// Ends the transaction that is open, if there is one.
+fn roll_back(connection: &Connection) -> Result<()> {
+    if connection.is_autocommit() {
+        return Ok(());
+    }
+    connection.execute_batch("ROLLBACK")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transaction_that_was_left_open_is_not_lent_and_the_next_commit_undoes_it() {
+        let connection = Connection::open_in_memory().unwrap();
+        connection
+            .execute_batch("BEGIN; CREATE TABLE abandoned (text)")
+            .unwrap();
+        let writer = Writer::new(connection);
+        assert!(writer.lend().is_none());
+
+        writer.commit(Vec::new(), Flush::Now).unwrap();
+        assert!(
+            !writer
+                .lend()
+                .unwrap()
+                .table_exists(None, "abandoned")
+                .unwrap()
+        );
     }
 }
