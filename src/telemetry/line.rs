@@ -188,7 +188,7 @@ fn push_quoted(line: &mut String, text: &str) {
 
 /// It has no early exit, so that the compiler tests many bytes at once.
 fn needs_no_escape(text: &str) -> bool {
-    let is_plain = |byte| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
+    let is_plain = |byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\';
     text.bytes().fold(true, |all, byte| all & is_plain(byte))
 }
 

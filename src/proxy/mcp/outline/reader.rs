@@ -78,10 +78,10 @@ impl<'de> Visitor<'de> for Reader<'_> {
         let mut members = Vec::new();
         while let Some(Key(key)) = entries.next_key()? {
             refuse_marker(&key)?;
-            match self.shape {
-                Shape::Everything => self.state.keys.add(&String::from_iter(keys::folded(&key))),
-                Shape::Members(_) => self.state.keys.add(&key),
-            }
+            self.state.keys.add(&match self.shape {
+                Shape::Everything => keys::folded(&key).collect(),
+                Shape::Members(_) => Cow::Borrowed(&*key),
+            });
             match self.shape_of(&key)? {
                 Some(shape) => members.push((key, entries.next_value_seed(self.inner(shape))?)),
                 None => entries.next_value_seed(Skim(&mut self.state.keys))?,

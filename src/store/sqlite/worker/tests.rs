@@ -97,5 +97,5 @@ fn a_job_whose_caller_gave_up_is_not_served() {
     drop(queue);
     let (served, flushes) = channel();
     serve_batches(jobs, 1, |batch| served.send(batch[0].flush).unwrap());
-    assert_eq!(Vec::from_iter(flushes.try_iter()), [Flush::Later]);
+    assert_eq!(flushes.try_iter().collect::<Vec<_>>(), [Flush::Later]);
 }
