@@ -1,10 +1,8 @@
 //! A thread that takes jobs for the database from a bounded queue.
 
-use std::future::poll_fn;
-use std::task::Poll;
+use std::iter;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use std::{iter, mem};
 
 use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot};
@@ -80,7 +78,7 @@ impl Worker {
         let sent = self.queue.send(Job { work, flush, done }).await;
         sent.map_err(|_| stopped())?;
         // Other requests that are ready add their jobs first, and share one switch of threads.
-        let_ready_tasks_run().await;
+        tokio::task::yield_now().await;
         if finished.is_empty() {
             self.thread.wake();
         }
@@ -134,19 +132,6 @@ fn write(writer: &Writer, jobs: Vec<Job>) {
     for caller in callers {
         drop(caller.send(outcome.clone()));
     }
-}
-
-/// Unlike `yield_now`, this does not ask the system for more work first.
-async fn let_ready_tasks_run() {
-    let mut has_yielded = false;
-    poll_fn(|context| {
-        if mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 fn stopped() -> StoreError {
