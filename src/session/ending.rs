@@ -2,7 +2,7 @@
 
 use super::{Session, Sessions, Unusable};
 use crate::seal::digest;
-use crate::store::{Page, StoreError};
+use crate::store::{Kind, Page, StoreError};
 use crate::telemetry::Audit;
 use crate::upstream::Logout;
 
@@ -26,7 +26,7 @@ impl Selection<'_> {
     /// Part of the stored format.
     pub(super) fn tag(self) -> String {
         let (label, text) = match self {
-            Self::Subject(subject) => ("subject", digest(subject)),
+            Self::Subject(subject) => (Kind::Subject.name(), digest(subject)),
             Self::Client(id) => ("client", digest(id)),
             Self::UpstreamSubject { upstream, id } => ("sub", digest(&format!("{upstream} {id}"))),
             Self::UpstreamSession { upstream, id } => ("sid", digest(&format!("{upstream} {id}"))),

@@ -23,8 +23,9 @@ pub use code::Binding;
 pub use ending::Selection;
 pub use listing::SessionSummary;
 pub use record::{Access, ClientOrigin, ClientRef, Session};
-pub use refresh_token::is_refresh_token;
+pub use refresh_token::{Presented, is_refresh_token};
 
+use self::subject::Subject;
 use crate::claims::Sources;
 use crate::clock::Timestamp;
 use crate::config::{self, Config};
@@ -107,10 +108,10 @@ impl Sessions {
     }
 
     pub async fn load(&self, id: &str) -> Result<Live, Unusable> {
-        let held = self.records.hold(id).await?.ok_or(Unusable::GONE)?;
+        let found = self.records.hold_linked::<Session, Subject>(id).await?;
+        let (held, subject) = found.ok_or(Unusable::GONE)?;
         let live = self.judge(id, held)?;
-        let subject = self.subject(&live.session.subject).await?;
-        if live.session.subject_version < subject.version {
+        if live.session.subject_version < subject.unwrap_or_default().version {
             return Err(Unusable::Ended("the subject was revoked"));
         }
         Ok(live)

@@ -20,6 +20,7 @@ use super::*;
 use crate::clock::Clock;
 use crate::domain::Domain;
 use crate::identity::Terms;
+use crate::store::{Expect, Kind};
 use crate::upstream::Hints;
 
 // In minutes. Time moves in fours, so no step lands near a limit, however slow the machine is.
@@ -91,6 +92,34 @@ async fn ending_a_clients_sessions_reads_every_page_of_them() {
     let ended = sessions.end_all(Selection::Client("app"), "test").await;
 
     assert_eq!(ended.unwrap(), 101);
+}
+
+#[tokio::test]
+async fn a_session_that_a_subjects_revocation_missed_is_stopped_by_the_version() {
+    let mut world = World::new().await;
+    world.sign_in("ann").await;
+    let (sessions, records) = (&world.domain.sessions, &world.domain.records);
+    let live = sessions.load(&world.sessions[0].id).await.unwrap();
+    sessions.revoke_subject("ann", "test").await.unwrap();
+    records.put(&live.id, &live.session).await.unwrap();
+
+    let loaded = sessions.load(&live.id).await;
+    assert!(matches!(
+        loaded,
+        Err(Unusable::Ended("the subject was revoked"))
+    ));
+
+    let store = records.store();
+    let mut entry = store
+        .get(Kind::Session, &live.id)
+        .await
+        .unwrap()
+        .unwrap()
+        .entry;
+    entry.tags[0] = Selection::Subject("bob").tag();
+    store.put(entry, Expect::Anything).await.unwrap();
+    let relinked = sessions.load(&live.id).await;
+    assert!(matches!(relinked, Err(Unusable::Refused(_))));
 }
 
 #[tokio::test]
@@ -181,7 +210,7 @@ impl World {
                     session.get(&self.sessions).id,
                     "A".repeat(43)
                 );
-                let refused = sessions.refresh(&forged, "app", |_| Ok(())).await;
+                let refused = sessions.present(&forged).await;
                 assert!(matches!(refused, Err(Unusable::Ended(_))));
             }
             Step::Revoke(session) => {
@@ -251,7 +280,10 @@ impl World {
         let expected = self.predict(session, token);
         let sessions = self.domain.sessions.clone();
         let text = self.sessions[session].refresh_tokens[token].0.clone();
-        let calls = (0..at_once).map(|_| sessions.refresh(&text, "app", |_| Ok(())));
+        let calls = (0..at_once).map(|_| async {
+            let presented = sessions.present(&text).await?;
+            sessions.refresh(presented, "app", |_| Ok(())).await
+        });
         for outcome in join_all(calls).await {
             let answer = match outcome {
                 Ok((live, ())) => {

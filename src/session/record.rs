@@ -132,6 +132,7 @@ impl Record for Session {
         Some(unredeemed.map_or(self.ends_at, |code| code.expires_at.min(self.ends_at)))
     }
 
+    /// The first links to the subject's record.
     fn tags(&self) -> Vec<String> {
         let upstream = self.upstream.as_str();
         let (subject, session) = (&self.upstream_sub, &self.upstream_sid);

@@ -31,6 +31,13 @@ pub struct Rotation {
     pub is_prepared: bool,
 }
 
+/// A refresh token that the gateway made, with its session. Nothing is spent yet.
+pub struct Presented {
+    live: Live,
+    generation: u64,
+    arrived_at: Timestamp,
+}
+
 pub fn is_refresh_token(text: &str) -> bool {
     text.starts_with(PREFIX)
 }
@@ -43,38 +50,45 @@ impl Sessions {
         format!("{PREFIX}{id}_{generation}_{mac}")
     }
 
+    /// Only reads, and so may run before the client has proved who it is.
+    pub async fn present(&self, token: &str) -> Result<Presented, Unusable> {
+        let arrived_at = self.records.now();
+        let (id, generation) = self.read_refresh_token(token).ok_or(UNKNOWN)?;
+        Ok(Presented {
+            live: self.load(id).await?,
+            generation,
+            arrived_at,
+        })
+    }
+
     /// Spends a refresh token, once `validate` has found the request good in all else.
     pub async fn refresh<T>(
         self: &Arc<Self>,
-        token: &str,
+        token: Presented,
         client_id: &str,
         validate: impl FnOnce(&Live) -> Result<T, Refusal>,
     ) -> Result<(Live, T), Unusable> {
-        let arrived_at = self.records.now();
-        let (id, generation) = self.read_refresh_token(token).ok_or(UNKNOWN)?;
-        let live = self.load(id).await?;
-        if live.session.client_id() != Some(client_id) {
+        if token.live.session.client_id() != Some(client_id) {
             return Err(UNKNOWN);
         }
-        if self.is_late(&live, generation, arrived_at) {
+        if self.is_late(&token) {
             return Err(match self.config.tokens.on_reuse {
-                OnReuse::Revoke => self.end_because(id, REUSED).await,
+                OnReuse::Revoke => self.end_because(&token.live.id, REUSED).await,
                 OnReuse::Refuse => Unusable::Ended(REUSED),
             });
         }
-        let checked = validate(&live)?;
-        let live = self.renewed(live, Need::Rotation(generation)).await?;
-        Ok((live, checked))
+        let checked = validate(&token.live)?;
+        let need = Need::Rotation(token.generation);
+        Ok((self.renewed(token.live, need).await?, checked))
     }
 
     /// The session of a token that would work, without spending it.
     pub async fn peek(&self, token: &str) -> Result<Live, Unusable> {
-        let (id, generation) = self.read_refresh_token(token).ok_or(UNKNOWN)?;
-        let live = self.load(id).await?;
-        if self.is_late(&live, generation, self.records.now()) {
+        let token = self.present(token).await?;
+        if self.is_late(&token) {
             return Err(Unusable::Ended(REUSED));
         }
-        Ok(live)
+        Ok(token.live)
     }
 
     /// The session's id and the generation, if the gateway made this token.
@@ -87,13 +101,15 @@ impl Sessions {
     }
 
     /// A generation ahead of the session's is not late: the store was restored from a backup.
-    fn is_late(&self, live: &Live, generation: u64, now: Timestamp) -> bool {
-        let (rotation, grace) = (&live.session.rotation, self.config.tokens.refresh_grace);
+    fn is_late(&self, token: &Presented) -> bool {
+        let (rotation, generation) = (&token.live.session.rotation, token.generation);
+        let grace = self.config.tokens.refresh_grace;
         let run = rotation
             .spent
             .iter()
             .rfind(|(first, _)| *first <= generation);
-        generation < rotation.generation && run.is_none_or(|(_, at)| *at + grace <= now)
+        generation < rotation.generation
+            && run.is_none_or(|(_, at)| *at + grace <= token.arrived_at)
     }
 }
 

@@ -24,6 +24,18 @@ impl<S: Store> Store for Checked<S> {
         counted("get", kind.name(), self.0.get(kind, id)).await
     }
 
+    async fn get_linked(
+        &self,
+        kind: Kind,
+        id: &str,
+        linked: Kind,
+    ) -> Result<Option<(Stored, Option<Stored>)>, StoreError> {
+        if !is_name(id) {
+            return Ok(None);
+        }
+        counted("get", kind.name(), self.0.get_linked(kind, id, linked)).await
+    }
+
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
         check(&entry)?;
         counted("put", entry.kind.name(), self.0.put(entry, expect)).await

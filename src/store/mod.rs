@@ -42,6 +42,14 @@ pub const FORMAT: u8 = 1;
 pub trait Store: Send + Sync {
     async fn get(&self, kind: Kind, id: &str) -> Result<Option<Stored>, StoreError>;
 
+    /// An entry, with the one that it links to: its first tag, if that reads `LINKED:ID`, names it.
+    async fn get_linked(
+        &self,
+        kind: Kind,
+        id: &str,
+        linked: Kind,
+    ) -> Result<Option<(Stored, Option<Stored>)>, StoreError>;
+
     /// Writes `entry` if `expect` holds, and returns its new revision.
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError>;
 

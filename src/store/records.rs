@@ -80,6 +80,26 @@ impl Records {
         self.decode_live(stored)
     }
 
+    /// A record and the one that its first tag names, in one call to the store.
+    pub async fn hold_linked<R: Record, L: Record>(
+        &self,
+        id: &str,
+    ) -> Result<Option<(Held<R>, Option<L>)>, StoreError> {
+        let Some((stored, linked)) = self.store.get_linked(R::KIND, id, L::KIND).await? else {
+            return Ok(None);
+        };
+        let followed = stored.entry.tags.first().cloned();
+        let Some(held) = self.decode_live::<R>(Some(stored))? else {
+            return Ok(None);
+        };
+        // Tags are not sealed, so only the record can say what it links to.
+        if held.record.tags().first() != followed.as_ref() {
+            return Err(unreadable(R::KIND));
+        }
+        let linked = self.decode_live(linked)?.map(|it| it.record);
+        Ok(Some((held, linked)))
+    }
+
     pub async fn put<R: Record>(&self, id: &str, record: &R) -> Result<(), StoreError> {
         self.put_if(id, record, Expect::Anything).await.map(drop)
     }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Client, assertion};
+use super::{Client, assertion, names_document};
 use crate::identity::{Credential, decode_basic};
 use crate::oauth::failure::Delivery;
 use crate::oauth::params::{self, Params};
@@ -18,16 +18,27 @@ struct Claim {
 }
 
 pub async fn authenticate(call: &Call, params: &Params) -> Result<Arc<Client>, Failure> {
-    let basic = match call.credential()? {
-        Some(Credential::Basic(text)) => Some(text),
-        _ => None,
-    };
+    let basic = basic_of(call)?;
     prove(call, params, basic).await.map_err(|refusal| {
         let delivery = match (refusal.code, basic) {
             (Code::InvalidClient, Some(_)) => Delivery::Challenge(r#"Basic realm="swapgate""#),
             _ => Delivery::Plain,
         };
         Failure::from(refusal).delivered(delivery)
+    })
+}
+
+/// False if `authenticate` may ask a host of the client's for its document or its keys.
+pub fn is_checked_without_fetching(call: &Call, params: &Params) -> bool {
+    let claim = basic_of(call).and_then(|basic| Claim::of(basic, params));
+    matches!(params.get("client_assertion"), Ok(None))
+        && claim.is_ok_and(|claim| !names_document(&claim.id))
+}
+
+fn basic_of(call: &Call) -> Result<Option<&str>, Refusal> {
+    Ok(match call.credential()? {
+        Some(Credential::Basic(text)) => Some(text),
+        _ => None,
     })
 }
 
@@ -38,10 +49,7 @@ async fn prove(call: &Call, params: &Params, basic: Option<&str>) -> Result<Arc<
         }
         return assertion::prove(call, params).await;
     }
-    let claim = match basic {
-        Some(text) => Claim::of_basic(text, params)?,
-        None => Claim::of_body(params)?,
-    };
+    let claim = Claim::of(basic, params)?;
     let client = call.server.clients.find(&claim.id).await?;
     let is_proved = match &client.secret_digest {
         Some(expected) => claim.secrets.iter().any(|it| same(&digest(it), expected)),
@@ -55,6 +63,13 @@ async fn prove(call: &Call, params: &Params, basic: Option<&str>) -> Result<Arc<
 }
 
 impl Claim {
+    fn of(basic: Option<&str>, params: &Params) -> Result<Self, Refusal> {
+        match basic {
+            Some(text) => Self::of_basic(text, params),
+            None => Self::of_body(params),
+        }
+    }
+
     fn of_basic(text: &str, params: &Params) -> Result<Self, Refusal> {
         let malformed = || Code::InvalidClient.because("the Basic credential is malformed");
         let (id, secret) = decode_basic(text).ok_or_else(malformed)?;

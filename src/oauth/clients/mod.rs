@@ -14,7 +14,7 @@ use std::sync::Arc;
 use moka::sync::Cache;
 use url::Url;
 
-pub use authenticate::authenticate;
+pub use authenticate::{authenticate, is_checked_without_fetching};
 pub use declared::{Declared, Method};
 pub use listing::{ClientSummary, find_client, list_clients, remove_client};
 pub use redirect_uri::is_same_address;
@@ -86,7 +86,7 @@ impl Clients {
         if let Some(client) = self.configured.get(id) {
             return Ok(client.clone());
         }
-        if id.contains("://") {
+        if names_document(id) {
             return self.find_by_document(id).await;
         }
         let unknown = "the client is not known here; it must register again";
@@ -136,4 +136,8 @@ impl Client {
     pub fn may_reach(&self, resource: &Resource) -> bool {
         self.settings.routes.is_empty() || self.settings.routes.contains(&resource.path)
     }
+}
+
+fn names_document(id: &str) -> bool {
+    id.contains("://")
 }

@@ -5,14 +5,23 @@ use crate::oauth::Server;
 use crate::oauth::clients::Client;
 use crate::oauth::params::Params;
 use crate::refusal::{Code, Refusal};
-use crate::session::Live;
+use crate::session::{Live, Presented};
+
+pub(in crate::oauth) async fn present(
+    server: &Server,
+    params: &Params,
+) -> Result<Presented, Refusal> {
+    let token = params.require("refresh_token")?;
+    let presented = server.sessions.present(token).await;
+    presented.map_err(|why| why.into_refusal(Code::InvalidGrant))
+}
 
 pub(in crate::oauth) async fn issue(
     server: &Server,
     client: &Client,
     params: &Params,
+    token: Presented,
 ) -> Result<Issued, Refusal> {
-    let token = params.require("refresh_token")?;
     let validate = |live: &Live| server.access_within(&live.session.access, client, params);
     let refreshed = server.sessions.refresh(token, &client.id, validate).await;
     let (live, asked) = refreshed.map_err(|why| why.into_refusal(Code::InvalidGrant))?;

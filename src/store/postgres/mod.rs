@@ -85,6 +85,19 @@ impl Store for Postgres {
         Ok(self.entries(kind, statements::GET, params).await?.pop())
     }
 
+    async fn get_linked(
+        &self,
+        kind: Kind,
+        id: &str,
+        linked: Kind,
+    ) -> Result<Option<(Stored, Option<Stored>)>, StoreError> {
+        let params: &Params = &[&kind.name(), &id, &now(), &linked.name()];
+        let rows = self.query(statements::GET_LINKED, params, to_row).await?;
+        let mut rows = rows.into_iter();
+        let (row, other) = (rows.next(), rows.next().map(|it| it.into_stored(linked)));
+        Ok(row.map(|row| (row.into_stored(kind), other)))
+    }
+
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
         let (kind, row, now) = (entry.kind, Row::new(entry), now());
         let (statement, condition): (_, &Params) = match &expect {

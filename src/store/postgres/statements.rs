@@ -3,6 +3,16 @@
 pub const GET: &str =
     "SELECT * FROM swapgate_entries WHERE kind = $1 AND id = $2 AND expires_at > $3";
 
+/// The entry, and then the one of kind `$4` that it links to.
+pub const GET_LINKED: &str = "
+    WITH asked AS (SELECT * FROM swapgate_entries WHERE kind = $1 AND id = $2 AND expires_at > $3)
+    SELECT *, 1 AS place FROM asked
+    UNION ALL
+    SELECT *, 2 FROM swapgate_entries WHERE kind = $4 AND expires_at + 0 > $3 AND id = (
+        SELECT substr(split_part(tags, ' ', 1), length($4) + 2) FROM asked
+        WHERE starts_with(tags, $4 || ':'))
+    ORDER BY place";
+
 /// Replaces an entry only if that expires by `$8`.
 pub const INSERT: &str = "
     WITH written AS (

@@ -96,8 +96,23 @@ impl Store for Redis {
         else {
             return Ok(None);
         };
-        let row = to_row((id.to_owned(), value, tags, expires_at, revision));
-        Ok((row.expires_at > now()).then(|| row.into_stored(kind)))
+        Ok(unless_expired(
+            kind,
+            (id.to_owned(), value, tags, expires_at, revision),
+        ))
+    }
+
+    async fn get_linked(
+        &self,
+        kind: Kind,
+        id: &str,
+        linked: Kind,
+    ) -> Result<Option<(Stored, Option<Stored>)>, StoreError> {
+        let mut call = scripts::call(&scripts::GET_LINKED);
+        call.arg((kind.name(), id, linked.name()));
+        let (row, other): (Option<Columns>, Option<Columns>) = self.link.run(&call).await?;
+        let other = other.and_then(|it| unless_expired(linked, it));
+        Ok(row.and_then(|it| Some((unless_expired(kind, it)?, other))))
     }
 
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {
@@ -135,11 +150,8 @@ impl Store for Redis {
             call.arg((kind.name(), &index, after, step));
             let rows: Vec<Columns>;
             (rows, next) = self.link.run(&call).await?;
-            let live = rows
-                .into_iter()
-                .map(to_row)
-                .filter(|row| row.expires_at > now());
-            found.extend(live.take(wanted).map(|row| row.into_stored(kind)));
+            let live = rows.into_iter().filter_map(|it| unless_expired(kind, it));
+            found.extend(live.take(wanted));
         }
         Ok(found)
     }
@@ -175,6 +187,11 @@ impl Log for Redis {
         let range = (position.unwrap_or("-"), "+");
         self.read_changes("XRANGE", range, KEPT).await
     }
+}
+
+fn unless_expired(kind: Kind, columns: Columns) -> Option<Stored> {
+    let row = to_row(columns);
+    (row.expires_at > now()).then(|| row.into_stored(kind))
 }
 
 fn to_row((id, value, tags, expires_at, revision): Columns) -> Row {

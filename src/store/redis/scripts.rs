@@ -12,6 +12,7 @@ pub const PREFIX: &str = "{swapgate}:";
 
 const MIGRATIONS: [&str; FORMAT as usize] = [include_str!("format_1.lua")];
 
+pub static GET_LINKED: LazyLock<Script> = LazyLock::new(|| script(include_str!("get_linked.lua")));
 pub static PUT: LazyLock<Script> = LazyLock::new(|| script(include_str!("put.lua")));
 pub static TAKE: LazyLock<Script> = LazyLock::new(|| script(include_str!("take.lua")));
 pub static LIST: LazyLock<Script> = LazyLock::new(|| script(include_str!("list.lua")));

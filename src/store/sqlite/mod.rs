@@ -2,6 +2,7 @@
 
 mod read;
 mod schema;
+mod transaction;
 mod worker;
 mod write;
 mod writer;
@@ -51,6 +52,23 @@ impl Store for Sqlite {
         let id = id.to_owned();
         let row = self.lookups.run(move |db| read::get(db, kind, &id)).await?;
         Ok(row.map(|row| row.into_stored(kind)))
+    }
+
+    async fn get_linked(
+        &self,
+        kind: Kind,
+        id: &str,
+        linked: Kind,
+    ) -> Result<Option<(Stored, Option<Stored>)>, StoreError> {
+        let id = id.to_owned();
+        let read = move |db: &_| read::get_linked(db, kind, &id, linked);
+        let rows = self.lookups.run(read).await?;
+        Ok(rows.map(|(row, other)| {
+            (
+                row.into_stored(kind),
+                other.map(|it| it.into_stored(linked)),
+            )
+        }))
     }
 
     async fn put(&self, entry: Entry, expect: Expect) -> Result<Option<Revision>, StoreError> {

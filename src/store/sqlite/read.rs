@@ -15,6 +15,23 @@ pub fn get(db: &Connection, kind: Kind, id: &str) -> Result<Option<Row>> {
     .optional()
 }
 
+pub fn get_linked(
+    db: &Connection,
+    kind: Kind,
+    id: &str,
+    linked: Kind,
+) -> Result<Option<(Row, Option<Row>)>> {
+    let Some(row) = get(db, kind, id)? else {
+        return Ok(None);
+    };
+    let first_tag = row.tags.split(' ').next().unwrap_or_default();
+    let other = match first_tag.split_once(':') {
+        Some((name, id)) if name == linked.name() => get(db, linked, id)?,
+        _ => None,
+    };
+    Ok(Some((row, other)))
+}
+
 // In the two lists, `+` keeps the planner from the index on expiry, and CROSS JOIN fixes the order.
 
 pub fn list(db: &Connection, kind: Kind, after: &str, limit: i64) -> Result<Vec<Row>> {

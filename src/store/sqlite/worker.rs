@@ -7,6 +7,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot};
 
+use super::transaction::{Transaction, roll_back};
 use super::writer::{Flush, Work, Writer};
 use crate::store::{StoreError, in_time};
 
@@ -43,12 +44,12 @@ impl Worker {
     /// Each write empties the page cache of all other connections, so `own` is the second choice.
     pub fn for_lookups(own: Connection, writer: Writer) -> Result<Self, StoreError> {
         Self::spawn("sqlite-read", LOOKUPS_AT_ONCE, move |jobs| {
-            read(jobs, |work| work(writer.lend().as_deref().unwrap_or(&own)));
+            read(writer.lend().as_deref().unwrap_or(&own), jobs);
         })
     }
 
     pub fn for_scans(own: Connection) -> Result<Self, StoreError> {
-        Self::spawn("sqlite-scan", 1, move |jobs| read(jobs, |work| work(&own)))
+        Self::spawn("sqlite-scan", 1, move |jobs| read(&own, jobs))
     }
 
     /// What `work` returned; from a writer, only once it is on the disk.
@@ -117,11 +118,24 @@ fn serve_batches(mut queue: mpsc::Receiver<Job>, at_once: usize, serve: impl Fn(
     }
 }
 
-fn read(jobs: Vec<Job>, run: impl Fn(Work) -> rusqlite::Result<()>) {
-    let made = jobs.into_iter().map(|job| (run(job.work), job.done));
-    for (outcome, caller) in made.collect::<Vec<_>>() {
-        drop(caller.send(outcome.map_err(|error| error.to_string())));
+fn read(db: &Connection, jobs: Vec<Job>) {
+    let (works, callers): (Vec<_>, Vec<_>) = jobs.into_iter().map(|it| (it.work, it.done)).unzip();
+    let outcomes = read_together(db, works);
+    for (place, caller) in callers.into_iter().enumerate() {
+        let outcome = outcomes.as_ref().and_then(|all| all[place].as_ref());
+        drop(caller.send(outcome.copied().map_err(ToString::to_string)));
     }
+}
+
+/// Several share one snapshot, and so its file locks. It is taken after the last of them was asked.
+fn read_together(db: &Connection, works: Vec<Work>) -> rusqlite::Result<Vec<rusqlite::Result<()>>> {
+    roll_back(db)?;
+    let snapshot = (works.len() > 1)
+        .then(|| Transaction::reading(db))
+        .transpose()?;
+    let outcomes = works.into_iter().map(|work| work(db)).collect();
+    snapshot.map(Transaction::commit).transpose()?;
+    Ok(outcomes)
 }
 
 fn write(writer: &Writer, jobs: Vec<Job>) {

@@ -22,6 +22,11 @@ pub fn put_unlogged(
     row: &Row,
     expect: Expect,
 ) -> Result<Option<Revision>> {
+    if let Expect::Revision(wanted) = expect
+        && replace_value(db, kind, row, wanted)?
+    {
+        return Ok(Some(Revision(row.revision)));
+    }
     let old = find(db, kind, &row.id)?;
     let live = old.as_ref().filter(|old| old.expires_at > now());
     let holds = match expect {
@@ -88,6 +93,37 @@ pub fn sweep(db: &Connection) -> Result<bool> {
         )?
         .execute([KEPT, sweep::BATCH])?;
     Ok(expired.len().max(trimmed) >= sweep::BATCH as usize)
+}
+
+/// Most changes keep their tags and their expiry, and then take this one statement.
+fn replace_value(
+    db: &Connection,
+    kind: Kind,
+    row: &Row,
+    Revision(wanted): Revision,
+) -> Result<bool> {
+    let mut replace = db.prepare_cached(
+        "UPDATE entries SET value = ?1, revision = ?2 WHERE kind = ?3 AND id = ?4
+         AND revision = ?5 AND tags = ?6 AND +expires_at = ?7 AND ?7 > ?8",
+    )?;
+    let Row {
+        id,
+        value,
+        tags,
+        expires_at,
+        revision,
+    } = row;
+    let params = params![
+        value,
+        revision,
+        kind.name(),
+        id,
+        wanted,
+        tags,
+        expires_at,
+        now()
+    ];
+    Ok(replace.execute(params)? == 1)
 }
 
 /// What is stored under an id, expired or not.

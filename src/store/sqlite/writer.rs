@@ -1,10 +1,12 @@
-//! The one connection that writes, and its transactions.
+//! The one connection that writes.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
 use rusqlite::{Connection, Result};
 use tokio::sync::{Mutex, MutexGuard};
+
+use super::transaction::{Transaction, roll_back};
 
 pub type Work = Box<dyn FnOnce(&Connection) -> Result<()> + Send>;
 
@@ -36,14 +38,14 @@ impl Writer {
         let mut state = self.0.blocking_lock();
         roll_back(&state.connection)?;
         state.set_flush(flush)?;
-        let transaction = Transaction::begin(&state.connection)?;
+        let transaction = Transaction::writing(&state.connection)?;
         for work in works {
             work(&state.connection)?;
         }
         transaction.commit()
     }
 
-    /// The connection for one look-up, if it is free and holds nothing that is uncommitted.
+    /// The connection for a batch of look-ups, if it is free and holds nothing that is uncommitted.
     pub fn lend(&self) -> Option<impl Deref<Target = Connection>> {
         let lent = MutexGuard::map(self.0.try_lock().ok()?, |state| &mut state.connection);
         lent.is_autocommit().then_some(lent)
@@ -62,40 +64,6 @@ impl State {
         self.flush = Some(flush);
         Ok(())
     }
-}
-
-/// Rolls back unless it is committed. `rusqlite`'s own compiles its statements anew each time.
-struct Transaction<'a>(&'a Connection);
-
-impl<'a> Transaction<'a> {
-    fn begin(connection: &'a Connection) -> Result<Self> {
-        let transaction = Self(connection);
-        transaction.run("BEGIN IMMEDIATE")?;
-        Ok(transaction)
-    }
-
-    fn commit(self) -> Result<()> {
-        self.run("COMMIT")
-    }
-
-    fn run(&self, statement: &str) -> Result<()> {
-        self.0.prepare_cached(statement)?.execute([]).map(drop)
-    }
-}
-
-impl Drop for Transaction<'_> {
-    fn drop(&mut self) {
-        // If this fails, the next commit tries it again.
-        _ = roll_back(self.0);
-    }
-}
-
-/// Ends the transaction that is open, if there is one.
-fn roll_back(connection: &Connection) -> Result<()> {
-    if connection.is_autocommit() {
-        return Ok(());
-    }
-    connection.execute_batch("ROLLBACK")
 }
 
 #[cfg(test)]

@@ -28,6 +28,51 @@ pub async fn an_entry_comes_back_as_it_was_written(one: &dyn Store, other: &dyn 
     assert_eq!(one.count(Kind::Session).await.unwrap(), 0);
 }
 
+pub async fn a_link_is_followed_from_the_first_tag_alone(one: &dyn Store, other: &dyn Store) {
+    let subject = |id| Entry {
+        kind: Kind::Subject,
+        ..session(id)
+    };
+    let get = async |id| {
+        other
+            .get_linked(Kind::Session, id, Kind::Subject)
+            .await
+            .unwrap()
+    };
+    for entry in [
+        subject("ann"),
+        subject("a:%.'"),
+        expired(subject("old")),
+        session("bob"),
+    ] {
+        write(one, entry).await;
+    }
+    for (tags, expected) in [
+        ("subject:ann", Some("ann")),
+        ("subject:a:%.' subject:ann", Some("a:%.'")),
+        ("subject:bob subject:ann", None),
+        ("subject:old", None),
+        ("subject:", None),
+        ("subject_ann", None),
+        ("session:ann", None),
+        ("x subject:ann", None),
+        ("", None),
+    ] {
+        let entry = Entry {
+            tags: tags.split_whitespace().map(str::to_owned).collect(),
+            ..session("a")
+        };
+        let revision = write(one, entry.clone()).await;
+        let (stored, linked) = get("a").await.unwrap();
+        assert_eq!((stored.entry, stored.revision), (entry, revision));
+        assert_eq!(linked.map(|it| it.entry), expected.map(subject), "{tags}");
+    }
+    write(one, expired(tagged("a", "subject:ann"))).await;
+    for id in ["a", "absent", "a\0"] {
+        assert_eq!(get(id).await, None);
+    }
+}
+
 pub async fn a_write_needs_its_expectation_to_hold(one: &dyn Store, other: &dyn Store) {
     let put = async |expect| other.put(session("a"), expect).await.unwrap();
     let take = async |revision| {
@@ -53,6 +98,24 @@ pub async fn a_write_needs_its_expectation_to_hold(one: &dyn Store, other: &dyn 
     assert!(third != first && third != second);
 }
 
+pub async fn a_swap_replaces_the_value_the_tags_and_the_expiry(one: &dyn Store, other: &dyn Store) {
+    let changes: [fn(&mut Entry); 3] = [
+        |entry| entry.value = "changed".into(),
+        |entry| entry.tags = vec!["new".into()],
+        |entry| entry.expires_at = Some(Timestamp::MAX),
+    ];
+    let mut entry = tagged("a", "old");
+    let mut revision = write(one, entry.clone()).await;
+    for change in changes {
+        change(&mut entry);
+        let swapped = one.put(entry.clone(), Expect::Revision(revision)).await;
+        revision = swapped.unwrap().unwrap();
+        let stored = other.get(Kind::Session, "a").await.unwrap().unwrap();
+        assert_eq!((&stored.entry, stored.revision), (&entry, revision));
+    }
+    assert_eq!(ids(other, Some("new"), None, 5).await, ["a"]);
+}
+
 pub async fn a_race_has_one_winner(one: &dyn Store, other: &dyn Store) {
     let racers = || [one, other].into_iter().cycle().take(12);
     let winner = async |id: &str, expect| {
@@ -71,7 +134,12 @@ pub async fn a_race_has_one_winner(one: &dyn Store, other: &dyn Store) {
 }
 
 pub async fn an_expired_entry_is_absent_before_it_is_swept(one: &dyn Store, other: &dyn Store) {
-    let revision = write(one, expired(tagged("a", "old"))).await;
+    let old = expired(tagged("a", "old"));
+    let revision = write(one, old.clone()).await;
+    assert_eq!(
+        other.put(old, Expect::Revision(revision)).await.unwrap(),
+        None
+    );
     assert_eq!(read(other, "a").await, None);
     assert_eq!(other.take(Kind::Session, "a", None).await.unwrap(), None);
     assert!(ids(other, None, None, 5).await.is_empty());

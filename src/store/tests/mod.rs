@@ -56,7 +56,9 @@ async fn keeps_the_contract(mut place: Place) {
     }
     clauses! {
         entries::an_entry_comes_back_as_it_was_written,
+        entries::a_link_is_followed_from_the_first_tag_alone,
         entries::a_write_needs_its_expectation_to_hold,
+        entries::a_swap_replaces_the_value_the_tags_and_the_expiry,
         entries::a_race_has_one_winner,
         entries::an_expired_entry_is_absent_before_it_is_swept,
         entries::lists_page_in_byte_order_and_follow_the_tags,

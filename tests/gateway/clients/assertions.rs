@@ -153,6 +153,33 @@ async fn a_published_clients_keys_pass_the_same_guard_as_its_document() {
 }
 
 #[tokio::test]
+async fn a_client_cannot_outlast_a_revocation_by_holding_back_its_keys() {
+    let (world, site) = (World::start(TRUSTING_LOCALHOST).await, Site::start());
+    let client = Client::register_with(&world.gateway, &keyed_at(&site.url(KEYS))).await;
+    let refresh = |token, key| client.refresh_with(token, &asserting(&good(key, &client)));
+    let (code, assertion) = (client.authorize(&[]).await.code(), good(&site.key, &client));
+    let spent = client
+        .redeem(&code, &asserting(&assertion))
+        .await
+        .tokens()
+        .refresh;
+    refresh(&spent, &site.key).await.expect(200);
+
+    let new = Key::generate();
+    site.server.answer(KEYS, 200, json!({"keys": [new.jwk()]}));
+    let (fetches, held) = (site.server.calls(KEYS), site.server.gate(KEYS));
+    let revocation = async {
+        site.server.reaches(KEYS, fetches + 1).await;
+        let revoke = ["sessions", "revoke", "--subject", "ann"];
+        world.gateway.cli(&revoke).await.expect(0);
+        drop(held);
+    };
+    let (repeat, ()) = tokio::join!(refresh(&spent, &new), revocation);
+
+    repeat.expect_error(400, "invalid_grant");
+}
+
+#[tokio::test]
 async fn a_client_that_registers_keys_gets_no_secret_and_must_use_them() {
     let (world, site) = (World::start(TRUSTING_LOCALHOST).await, Site::start());
     let inline = json!({"keys": [site.key.jwk()]});

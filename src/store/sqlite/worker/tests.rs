@@ -85,6 +85,21 @@ async fn a_write_that_fails_leaves_nothing_and_the_next_one_works() {
 }
 
 #[test]
+fn lookups_fail_apart_and_leave_no_snapshot_behind() {
+    let db = Connection::open_in_memory().unwrap();
+    let work = |sql| -> Work { Box::new(move |db| db.query_row(sql, [], |_| Ok(()))) };
+    for (batch, expected) in [
+        (vec!["SELECT 1"], vec![true]),
+        (vec!["nonsense", "SELECT 1"], vec![false, true]),
+    ] {
+        db.execute_batch("BEGIN").unwrap();
+        let outcomes = read_together(&db, batch.into_iter().map(work).collect());
+        assert!(outcomes.unwrap().iter().map(Result::is_ok).eq(expected));
+        assert!(db.is_autocommit());
+    }
+}
+
+#[test]
 fn a_job_whose_caller_gave_up_is_not_served() {
     let (queue, jobs) = mpsc::channel(QUEUE_LEN);
     let enqueue = |flush| {
