@@ -139,7 +139,7 @@ impl Kind {
     pub fn is_watched(self) -> bool {
         matches!(
             self,
-            Self::Setting | Self::Session | Self::Subject | Self::RevokedToken
+            Self::Setting | Self::Client | Self::Session | Self::Subject | Self::RevokedToken
         )
     }
 }

@@ -11,6 +11,7 @@ mod registered;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use url::Url;
 
@@ -26,11 +27,12 @@ use crate::outbound::Guarded;
 use crate::refusal::{Code, Refusal};
 use crate::seal::digest;
 use crate::session::{ClientOrigin, ClientRef};
-use crate::store::Records;
+use crate::store::{Kind, Mark, Records};
 use crate::token::KeySet;
 use crate::upstream::RemoteKeys;
 
 const MAX_KEY_URLS: u64 = 256;
+const MAX_RECENT: u64 = 256;
 
 pub struct Clients {
     config: Arc<Config>,
@@ -39,6 +41,8 @@ pub struct Clients {
     configured: BTreeMap<String, Arc<Client>>,
     documents: document::Documents,
     unused: registered::UnusedCount,
+    /// Registered clients that sign-ins have looked up.
+    recent: Cache<String, (Arc<Client>, Mark)>,
     /// The keys at the URLs that clients have declared.
     declared_keys: Cache<Url, RemoteKeys>,
 }
@@ -78,6 +82,10 @@ impl Clients {
             configured: config.clients.iter().map(configured).collect(),
             documents: document::Documents::default(),
             unused: registered::UnusedCount::default(),
+            recent: Cache::builder()
+                .max_capacity(MAX_RECENT)
+                .eviction_policy(EvictionPolicy::lru())
+                .build(),
             declared_keys: Cache::new(MAX_KEY_URLS),
         }
     }
@@ -92,6 +100,25 @@ impl Clients {
         let unknown = "the client is not known here; it must register again";
         let registered = self.find_registered(id).await?.map(Arc::new);
         registered.ok_or(Code::InvalidClient.because(unknown))
+    }
+
+    /// As of the feed of changes, which will do for the pages of a sign-in: they end in a code, and
+    /// the token endpoint uses `find`.
+    pub async fn find_recent(&self, id: &str) -> Result<Arc<Client>, Refusal> {
+        let watch = self.records.watch();
+        if let Some((client, mark)) = self.recent.get(id)
+            && watch.is_trusted()
+            && watch.is_current(mark)
+        {
+            return Ok(client);
+        }
+        let mark = watch.mark(Kind::Client, id);
+        let client = self.find(id).await?;
+        // Only these are watched.
+        if client.origin == ClientOrigin::Registered && client.unsaved.is_none() {
+            self.recent.insert(id.to_owned(), (client.clone(), mark));
+        }
+        Ok(client)
     }
 }
 

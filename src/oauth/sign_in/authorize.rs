@@ -34,7 +34,10 @@ pub async fn handle(call: Call) -> Outcome {
 impl Authorization {
     /// Until the client and its address are known to be good, a fault goes nowhere but to a page.
     pub(super) async fn read(server: &Server, params: &Params) -> Result<Self, Failure> {
-        let client = server.clients.find(params.require("client_id")?).await;
+        let client = server
+            .clients
+            .find_recent(params.require("client_id")?)
+            .await;
         let client = client.map_err(|refusal| refusal.blamed_as(Code::InvalidRequest))?;
         let address = client.redirect_uri(params.get("redirect_uri")?, &server.config.oauth);
         let address = address.map_err(|refusal| Failure::from(refusal).of_client(&client.id))?;

@@ -203,6 +203,28 @@ async fn a_removed_client_loses_its_sessions() {
 }
 
 #[tokio::test]
+async fn a_client_that_is_removed_during_a_sign_in_gets_no_tokens_and_then_no_page() {
+    let world = World::start("").await;
+    let (client, _) = world.sign_in().await;
+    let held = world.provider.gate("/userinfo");
+    let removal = async {
+        world.provider.reaches("/userinfo", 2).await;
+        let remove = ["clients", "remove", &client.id];
+        world.gateway.cli(&remove).await.expect(0);
+        drop(held);
+    };
+    let (back, ()) = tokio::join!(client.authorize(&[]), removal);
+
+    let redeemed = client.redeem(&back.code(), &[]).await;
+    redeemed.expect_error(401, "invalid_client");
+    let (mut browser, url) = (Browser::new(&world.gateway), client.authorize_url(&[]));
+    eventually("the page refuses", async || {
+        browser.get(&url).await.status == 400
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_command_waits_until_the_upstream_has_been_told() {
     let world = World::start("upstreams.corp.revoke_upstream = true").await;
     world.sign_in().await;

@@ -41,6 +41,9 @@ async fn outage_under_load(
     };
     let request = |at: &Address, tokens: &Tokens| at.get("/api").bearer(&tokens.access);
     insist(|| request(strict, &known)).await.expect(200);
+    let url = client.authorize_url(&[]);
+    let consent_page = || strict.get(&url[url.find("/oauth/").unwrap()..]);
+    insist(consent_page).await.expect(200);
 
     let rounds = [Cell::new(0), Cell::new(0)];
     let users = [patient, strict].into_iter().zip(busy).zip(&rounds);
@@ -67,6 +70,7 @@ async fn outage_under_load(
             reply.expect(503);
         }
         comes_to_503(|| request(strict, &known)).await;
+        consent_page().await.expect(503);
         comes_to_503(|| patient.get("/readyz")).await;
         request(patient, &known).await.expect(200);
         strict.get("/healthz").await.expect(200);
