@@ -34,6 +34,8 @@ use crate::upstream::RemoteKeys;
 const MAX_KEY_URLS: u64 = 256;
 const MAX_RECENT: u64 = 256;
 
+const UNKNOWN: &str = "the client is not known here; it must register again";
+
 pub struct Clients {
     config: Arc<Config>,
     records: Records,
@@ -97,9 +99,8 @@ impl Clients {
         if names_document(id) {
             return self.find_by_document(id).await;
         }
-        let unknown = "the client is not known here; it must register again";
         let registered = self.find_registered(id).await?.map(Arc::new);
-        registered.ok_or(Code::InvalidClient.because(unknown))
+        registered.ok_or(Code::InvalidClient.because(UNKNOWN))
     }
 
     /// As of the feed of changes, which will do for the pages of a sign-in: they end in a code, and

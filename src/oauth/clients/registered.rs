@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::{Deserialize, Serialize};
 
 use super::document::KeptDocument;
-use super::{Client, ClientKeys, Clients, Declared};
+use super::{Client, ClientKeys, Clients, Declared, UNKNOWN};
 use crate::clock::Timestamp;
 use crate::config;
+use crate::refusal::{Code, Refusal};
 use crate::seal::{digest, random_id};
 use crate::session::ClientOrigin;
 use crate::store::{Kind, Page, Record, StoreError};
@@ -61,16 +62,21 @@ impl Clients {
     }
 
     /// To be called when somebody has signed in to `client`.
-    pub async fn keep(&self, client: &Client) -> Result<(), StoreError> {
+    pub async fn keep(&self, client: &Client) -> Result<(), Refusal> {
         let (id, Some(registration)) = (&client.id, &client.unsaved) else {
             return Ok(());
         };
         if client.origin == ClientOrigin::Document {
             let kept = KeptDocument::new(id, registration.clone());
-            return self.records.put(&digest(id), &kept).await;
+            return Ok(self.records.put(&digest(id), &kept).await?);
         }
-        self.records.put(id, registration).await?;
-        self.records.take::<Unused>(id).await.map(drop)
+        let is_first = self.records.create(id, registration).await?;
+        if is_first && self.records.take::<Unused>(id).await?.is_none() {
+            // It was removed while the person signed in, and must stay so.
+            self.records.take::<Registration>(id).await?;
+            return Err(Code::InvalidRequest.because(UNKNOWN));
+        }
+        Ok(())
     }
 
     pub(super) async fn find_registered(&self, id: &str) -> Result<Option<Client>, StoreError> {

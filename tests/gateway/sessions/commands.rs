@@ -202,26 +202,50 @@ async fn a_removed_client_loses_its_sessions() {
     }
 }
 
-#[tokio::test]
-async fn a_client_that_is_removed_during_a_sign_in_gets_no_tokens_and_then_no_page() {
-    let world = World::start("").await;
-    let (client, _) = world.sign_in().await;
-    let held = world.provider.gate("/userinfo");
+/// Where the browser ends up if `client` is removed while the gateway asks who has signed in.
+async fn sign_in_during_removal(world: &World, client: &Client) -> Reply {
+    let (calls, held) = (
+        world.provider.calls("/userinfo"),
+        world.provider.gate("/userinfo"),
+    );
     let removal = async {
-        world.provider.reaches("/userinfo", 2).await;
+        world.provider.reaches("/userinfo", calls + 1).await;
         let remove = ["clients", "remove", &client.id];
         world.gateway.cli(&remove).await.expect(0);
         drop(held);
     };
-    let (back, ()) = tokio::join!(client.authorize(&[]), removal);
+    tokio::join!(client.authorize(&[]), removal).0
+}
 
-    let redeemed = client.redeem(&back.code(), &[]).await;
-    redeemed.expect_error(401, "invalid_client");
+#[tokio::test]
+async fn a_client_that_is_removed_during_a_sign_in_gets_no_tokens_and_then_no_page() {
+    let world = World::start("").await;
+    let (client, _) = world.sign_in().await;
+
+    let code = sign_in_during_removal(&world, &client).await.code();
+
+    client
+        .redeem(&code, &[])
+        .await
+        .expect_error(401, "invalid_client");
     let (mut browser, url) = (Browser::new(&world.gateway), client.authorize_url(&[]));
     eventually("the page refuses", async || {
         browser.get(&url).await.status == 400
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_first_sign_in_does_not_bring_back_a_client_that_was_removed_meanwhile() {
+    let world = World::start("").await;
+    let client = Client::register(&world.gateway).await;
+
+    sign_in_during_removal(&world, &client)
+        .await
+        .expect_page(400);
+
+    let listed = world.gateway.cli(&["clients", "list"]).await;
+    assert!(!listed.expect(0).stdout.contains(&client.id));
 }
 
 #[tokio::test]
