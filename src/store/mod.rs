@@ -92,6 +92,8 @@ pub enum Kind {
     Client,
     /// Registered, and not yet signed in to.
     UnusedClient,
+    /// Removed a short while ago, so that a sign-in under way does not bring it back.
+    RemovedClient,
     /// The last good copy of a client's metadata document.
     Document,
     /// A sign-in that is away at the upstream.
@@ -106,10 +108,11 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Setting,
         Self::Client,
         Self::UnusedClient,
+        Self::RemovedClient,
         Self::Document,
         Self::SignIn,
         Self::Device,
@@ -125,6 +128,7 @@ impl Kind {
             Self::Setting => "setting",
             Self::Client => "client",
             Self::UnusedClient => "unused_client",
+            Self::RemovedClient => "removed_client",
             Self::Document => "document",
             Self::SignIn => "sign_in",
             Self::Device => "device",

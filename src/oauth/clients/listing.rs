@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::document::KeptDocument;
-use super::registered::{Registration, Unused};
+use super::registered::{Registration, Removed, Unused};
 use crate::domain::Domain;
 use crate::refusal::{Code, Refusal};
 use crate::seal::digest;
@@ -67,6 +67,8 @@ pub async fn remove_client(domain: &Domain, id: &str, reason: &str) -> Result<u6
         return Err(Code::InvalidRequest.because(text));
     }
     let records = &domain.records;
+    let removed = Removed { at: records.now() };
+    records.put(&digest(id), &removed).await?;
     let was_known = records.take::<Unused>(id).await?.is_some()
         | records.take::<Registration>(id).await?.is_some()
         | records.take::<KeptDocument>(&digest(id)).await?.is_some();

@@ -2,6 +2,7 @@
 //! oldest of those make way for new ones. From then on it is kept for good.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +21,9 @@ const RECOUNT_EVERY: u64 = 100;
 /// The most that one registration removes. It catches up on a lowered limit bit by bit.
 const MAX_EVICTIONS: u64 = 2 * RECOUNT_EVERY;
 
+/// Far longer than a callback waits for its upstream.
+const REMOVAL_MEMORY: Duration = Duration::from_hours(24);
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Registration {
     pub declared: Declared,
@@ -29,6 +33,11 @@ pub struct Registration {
 
 #[derive(Serialize, Deserialize)]
 pub struct Unused(pub Registration);
+
+#[derive(Serialize, Deserialize)]
+pub struct Removed {
+    pub at: Timestamp,
+}
 
 /// How many more may register here before the next count.
 #[derive(Default)]
@@ -40,6 +49,14 @@ impl Record for Registration {
 
 impl Record for Unused {
     const KIND: Kind = Kind::UnusedClient;
+}
+
+impl Record for Removed {
+    const KIND: Kind = Kind::RemovedClient;
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.at + REMOVAL_MEMORY)
+    }
 }
 
 impl Clients {
@@ -70,12 +87,11 @@ impl Clients {
             let kept = KeptDocument::new(id, registration.clone());
             return Ok(self.records.put(&digest(id), &kept).await?);
         }
-        let is_first = self.records.create(id, registration).await?;
-        if is_first && self.records.take::<Unused>(id).await?.is_none() {
-            // It was removed while the person signed in, and must stay so.
-            self.records.take::<Registration>(id).await?;
-            return Err(Code::InvalidRequest.because(UNKNOWN));
-        }
+        self.refuse_if_removed(id).await?;
+        self.records.put(id, registration).await?;
+        // A removal that came in between has missed that write.
+        self.refuse_if_removed(id).await?;
+        self.records.take::<Unused>(id).await?;
         Ok(())
     }
 
@@ -88,6 +104,14 @@ impl Clients {
             // `keep` may have moved it between the two looks.
             None => self.find_kept(id).await,
         }
+    }
+
+    async fn refuse_if_removed(&self, id: &str) -> Result<(), Refusal> {
+        if self.records.get::<Removed>(&digest(id)).await?.is_none() {
+            return Ok(());
+        }
+        self.records.take::<Registration>(id).await?;
+        Err(Code::InvalidRequest.because(UNKNOWN))
     }
 
     async fn find_kept(&self, id: &str) -> Result<Option<Client>, StoreError> {

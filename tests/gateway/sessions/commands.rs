@@ -249,6 +249,26 @@ async fn a_first_sign_in_does_not_bring_back_a_client_that_was_removed_meanwhile
 }
 
 #[tokio::test]
+async fn first_sign_ins_under_way_keep_a_client_that_newer_ones_have_pushed_out() {
+    let world = World::start("limits.unused_clients = 1").await;
+    let client = Client::register(&world.gateway).await;
+    let held = world.provider.gate("/userinfo");
+    let flood = async {
+        world.provider.reaches("/userinfo", 2).await;
+        Client::register(&world.gateway).await;
+        let listed = world.gateway.cli(&["clients", "list"]).await;
+        assert!(!listed.expect(0).stdout.contains(&client.id));
+        drop(held);
+    };
+
+    let (one, other, ()) = tokio::join!(client.sign_in(), client.sign_in(), flood);
+
+    for tokens in [one, other] {
+        client.refresh(&tokens.refresh).await.expect(200);
+    }
+}
+
+#[tokio::test]
 async fn a_command_waits_until_the_upstream_has_been_told() {
     let world = World::start("upstreams.corp.revoke_upstream = true").await;
     world.sign_in().await;
