@@ -1,26 +1,22 @@
 //! Any order of refresh, repeat, revoke, expiry and outage leaves no revoked token working and no
 //! honest client signed out. The real parts run against a model that says what should happen.
 
-use std::collections::HashMap;
-use std::convert::Infallible;
+mod cases;
+mod provider;
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
-use hyper_util::rt::TokioIo;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
-use serde_json::json;
-use tokio::net::TcpListener;
 
+use self::provider::Provider;
 use super::*;
 use crate::clock::Clock;
 use crate::domain::Domain;
 use crate::identity::Terms;
-use crate::store::{Expect, Kind};
 use crate::upstream::Hints;
 
 // In minutes. Time moves in fours, so no step lands near a limit, however slow the machine is.
@@ -78,63 +74,6 @@ proptest! {
             }
         });
     }
-}
-
-#[tokio::test]
-async fn ending_a_clients_sessions_reads_every_page_of_them() {
-    let mut world = World::new().await;
-    world.sign_in("ann").await;
-    let (sessions, records) = (&world.domain.sessions, &world.domain.records);
-    let live = sessions.load(&world.sessions[0].id).await.unwrap();
-    let ids: Vec<_> = (0..100).map(|number| number.to_string()).collect();
-    join_all(ids.iter().map(|id| records.put(id, &live.session))).await;
-
-    let ended = sessions.end_all(Selection::Client("app"), "test").await;
-
-    assert_eq!(ended.unwrap(), 101);
-}
-
-#[tokio::test]
-async fn a_session_that_a_subjects_revocation_missed_is_stopped_by_the_version() {
-    let mut world = World::new().await;
-    world.sign_in("ann").await;
-    let (sessions, records) = (&world.domain.sessions, &world.domain.records);
-    let live = sessions.load(&world.sessions[0].id).await.unwrap();
-    sessions.revoke_subject("ann", "test").await.unwrap();
-    records.put(&live.id, &live.session).await.unwrap();
-
-    let loaded = sessions.load(&live.id).await;
-    assert!(matches!(
-        loaded,
-        Err(Unusable::Ended("the subject was revoked"))
-    ));
-
-    let store = records.store();
-    let mut entry = store
-        .get(Kind::Session, &live.id)
-        .await
-        .unwrap()
-        .unwrap()
-        .entry;
-    entry.tags[0] = Selection::Subject("bob").tag();
-    store.put(entry, Expect::Anything).await.unwrap();
-    let relinked = sessions.load(&live.id).await;
-    assert!(matches!(relinked, Err(Unusable::Refused(_))));
-}
-
-#[tokio::test]
-async fn a_dead_upstream_token_ends_nothing_once_another_replica_has_replaced_it() {
-    let mut world = World::new().await;
-    world.sign_in("ann").await;
-    let sessions = world.domain.sessions.clone();
-    let stale = sessions.load(&world.sessions[0].id).await.unwrap();
-    world.refresh(0, 0, 1).await;
-
-    let dead = Err::<(), _>(crate::upstream::Error::GrantDead("invalid_grant".into()));
-    let outcome = sessions.unless_dead(&stale, dead).await;
-
-    assert!(matches!(outcome, Err(Unusable::Refused(_))));
-    world.check_access_tokens().await;
 }
 
 struct World {
@@ -346,67 +285,6 @@ impl World {
                 let expected = (!should_work).then_some(Code::InvalidToken);
                 assert_eq!(refusal.map(|it| it.code), expected);
             }
-        }
-    }
-}
-
-/// Its codes and tokens read `GRANT-SERIAL`, and each works once.
-#[derive(Default)]
-struct Provider {
-    /// The person of each grant, and the serial that is good now, unless the grant has ended.
-    grants: Vec<(&'static str, Option<u32>)>,
-    down: Option<&'static str>,
-}
-
-impl Provider {
-    async fn start() -> (Arc<Mutex<Self>>, std::net::SocketAddr) {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (provider, address) = (
-            Arc::<Mutex<Self>>::default(),
-            listener.local_addr().unwrap(),
-        );
-        let shared = provider.clone();
-        let service = hyper::service::service_fn(move |request: http::Request<Incoming>| {
-            let provider = shared.clone();
-            async move {
-                let (head, body) = request.into_parts();
-                let body = body.collect().await.unwrap().to_bytes();
-                let (status, reply) = provider.lock().unwrap().answer(&head, &body);
-                let reply = crate::pages::json(status.try_into().unwrap(), &reply);
-                Ok::<_, Infallible>(reply.map(http_body_util::Full::new))
-            }
-        });
-        tokio::spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                let http = hyper::server::conn::http1::Builder::new();
-                tokio::spawn(http.serve_connection(TokioIo::new(stream), service.clone()));
-            }
-        });
-        (provider, address)
-    }
-
-    fn answer(&mut self, head: &http::request::Parts, body: &[u8]) -> (u16, serde_json::Value) {
-        if self.down == Some(head.uri.path()) {
-            return (503, json!({}));
-        }
-        let form: HashMap<_, _> = url::form_urlencoded::parse(body).collect();
-        let presented = match form.get("code").or(form.get("refresh_token")) {
-            Some(token) => token,
-            None => &head.headers["authorization"].to_str().unwrap()["Bearer ".len()..],
-        };
-        let (grant, serial) = presented.split_once('-').unwrap();
-        let (subject, current) = &mut self.grants[grant.parse::<usize>().unwrap()];
-        match current {
-            _ if head.uri.path() == "/userinfo" => (200, json!({ "sub": subject })),
-            Some(current) if current.to_string() == serial => {
-                *current += 1;
-                let token = format!("{grant}-{current}");
-                (
-                    200,
-                    json!({ "access_token": token, "refresh_token": token }),
-                )
-            }
-            _ => (400, json!({ "error": "invalid_grant" })),
         }
     }
 }
